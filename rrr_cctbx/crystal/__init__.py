@@ -1,0 +1,1 @@
+"""All that speaks cctbx: models, reflections, restraints and their files."""

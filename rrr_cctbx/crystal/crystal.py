@@ -1,0 +1,93 @@
+"""A restrained model with its observations: what every protocol starts from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import iotbx.pdb.hierarchy
+import mmtbx.f_model
+import mmtbx.model
+import numpy as np
+from cctbx import adptbx, miller, xray
+from cctbx.array_family import flex
+
+from rrr_cctbx.atoms import B_PER_U, Atoms
+
+_IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The reflections in use. All arrays share one list of unique, non-anomalous indices."""
+
+    f_obs: miller.array  # positive amplitudes; sigmas may be None
+    free: miller.array  # True for the free set
+    phases: miller.array | None = None  # experimental Hendrickson-Lattman coefficients
+    twin_law: str | None = None
+    scattering_table: str = "n_gaussian"
+
+
+@dataclass(frozen=True)
+class Crystal:
+    """Nothing here is changed by a protocol."""
+
+    model: mmtbx.model.manager  # with geometry restraints
+    observations: Observations
+    # Builds the restraints of an edited hierarchy with the library and settings of ``model``.
+    restrain: Callable[[iotbx.pdb.hierarchy.root], mmtbx.model.manager]
+
+    def atoms(self) -> Atoms:
+        """The model's parameters."""
+        structure = self.model.get_xray_structure()
+        u_cart = structure.scatterers().extract_u_cart_plus_u_iso(structure.unit_cell())
+        tensor = B_PER_U * u_cart.as_double().as_numpy_array().reshape(-1, 6)
+        b = tensor[:, :3].mean(axis=1)
+        anisotropic = structure.use_u_aniso().as_numpy_array()
+        return Atoms(
+            xyz=structure.sites_cart().as_numpy_array(),
+            b=b,
+            b_aniso=(tensor - b[:, None] * _IDENTITY) * anisotropic[:, None],
+            occupancy=structure.scatterers().extract_occupancies().as_numpy_array(),
+        )
+
+    def structure(self, atoms: Atoms | None = None) -> xray.structure:
+        """A copy of the model's scatterers, with their form factors, set to ``atoms``."""
+        structure = self.model.get_xray_structure().deep_copy_scatterers()
+        structure.discard_scattering_type_registry()
+        structure.scattering_type_registry(
+            table=self.observations.scattering_table, d_min=self.observations.f_obs.d_min()
+        )
+        if atoms is not None:
+            set_atoms(structure, atoms)
+        return structure
+
+    def hierarchy(self, atoms: Atoms) -> iotbx.pdb.hierarchy.root:
+        """A copy of the model's hierarchy, set to ``atoms``."""
+        hierarchy = self.model.get_hierarchy().deep_copy()
+        hierarchy.atoms().reset_i_seq()
+        hierarchy.adopt_xray_structure(self.structure(atoms))
+        return hierarchy
+
+    def fmodel(self, atoms: Atoms | None = None) -> mmtbx.f_model.manager:
+        """cctbx's model of the data, with bulk solvent and scales fitted to the work set."""
+        fmodel = mmtbx.f_model.manager(
+            f_obs=self.observations.f_obs,
+            r_free_flags=self.observations.free,
+            xray_structure=self.structure(atoms),
+            twin_law=self.observations.twin_law,
+        )
+        fmodel.update_all_scales(remove_outliers=False)
+        return fmodel
+
+
+def set_atoms(structure: xray.structure, atoms: Atoms) -> None:
+    """Give a cctbx structure the parameters in ``atoms``."""
+    cell = structure.unit_cell()
+    structure.set_sites_cart(flex.vec3_double(np.ascontiguousarray(atoms.xyz, dtype=float)))
+    structure.set_occupancies(flex.double(np.ascontiguousarray(atoms.occupancy, dtype=float)))
+    u_cart = (atoms.b_aniso + atoms.b[:, None] * _IDENTITY) / B_PER_U
+    for scatterer, u, anisotropic in zip(
+        structure.scatterers(), u_cart.tolist(), atoms.anisotropic.tolist(), strict=True
+    ):
+        scatterer.flags.set_use_u(iso=not anisotropic, aniso=anisotropic)
+        scatterer.u_iso = -1.0 if anisotropic else u[0]
+        scatterer.u_star = adptbx.u_cart_as_u_star(cell, u) if anisotropic else (-1.0,) * 6

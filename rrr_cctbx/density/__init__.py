@@ -1,0 +1,1 @@
+"""Structure factors and maps, behind one interface."""

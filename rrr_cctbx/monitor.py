@@ -1,0 +1,50 @@
+"""A protocol's one channel to the outside: messages, the trace, and checkpoints."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import iotbx.pdb.hierarchy
+from numpy.typing import NDArray
+
+State = Mapping[str, NDArray[Any]]
+ModelSoFar = Callable[[], iotbx.pdb.hierarchy.root]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One point of the trace."""
+
+    stage: str
+    iteration: int  # RRR iterations since the start of the run
+    r_work: float
+    gap: float  # rms distance between the two projections
+
+
+@dataclass
+class Monitor:
+    """Collects what a protocol reports. By default it prints and stores nothing."""
+
+    say: Callable[[str], None] = lambda text: None
+    on_progress: Callable[[Progress], None] = lambda progress: None
+    # Called with all that the protocol needs to go on from here, and a way to get its best model.
+    save: Callable[[State, ModelSoFar], None] = lambda state, model: None
+    restored: State | None = None  # the last saved state, when a run is resumed
+    trace: list[Progress] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    rrr_iterations: int = 0
+    rrr_seconds: float = 0.0
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+        self.say(f"Warning: {text}")
+
+    def count(self, seconds: float, iterations: int = 1) -> None:
+        """Account for RRR iterations."""
+        self.rrr_iterations += iterations
+        self.rrr_seconds += seconds
+
+    def record(self, stage: str, r_work: float, gap: float) -> None:
+        """Add a point to the trace."""
+        self.trace.append(Progress(stage, self.rrr_iterations, float(r_work), float(gap)))
+        self.on_progress(self.trace[-1])

@@ -1,0 +1,1 @@
+"""The constraint sets of divide and concur. Arrays in, arrays out."""

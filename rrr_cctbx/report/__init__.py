@@ -1,0 +1,1 @@
+"""The log, the JSON and the HTML page, all from one result."""

@@ -1,0 +1,30 @@
+"""The reflect-reflect-relax iteration. It knows two projections and nothing about atoms."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
+
+Point = TypeVar("Point", bound=Any)
+
+
+class Step(NamedTuple, Generic[Point]):
+    """One iteration. The gap is the distance between ``divided`` and ``concurred``."""
+
+    x: Point
+    divided: Point
+    concurred: Point
+
+
+def iterate(
+    x: Point, divide: Callable[[Point], Point], concur: Callable[[Point], Point], beta: float
+) -> Iterator[Step[Point]]:
+    """Yield x ← x + β (P_C(2 P_D(x) − x) − P_D(x)) without end; the caller decides when to stop.
+
+    A point is anything that can be added, subtracted and multiplied by a number.
+    """
+    if not 0 < beta < 2:
+        raise ValueError(f"beta must lie between 0 and 2, not {beta}")
+    while True:
+        divided = divide(x)
+        concurred = concur(2.0 * divided - x)
+        x = x + beta * (concurred - divided)
+        yield Step(x, divided, concurred)
