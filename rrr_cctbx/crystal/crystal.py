@@ -10,6 +10,7 @@ import numpy as np
 from cctbx import adptbx, miller, xray
 from cctbx.array_family import flex
 
+from rrr_cctbx.arrays import Mask
 from rrr_cctbx.atoms import B_PER_U, Atoms
 
 _IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
@@ -34,6 +35,9 @@ class Crystal:
     observations: Observations
     # Builds the restraints of an edited hierarchy with the library and settings of ``model``.
     restrain: Callable[[iotbx.pdb.hierarchy.root], mmtbx.model.manager]
+    fixed: Mask | None = None  # atoms that keep their parameters; None for no atom
+    untangle: Mask | None = None  # atoms whose labels may change; None for all
+    split: Mask | None = None  # atoms that may be split or merged; None for all
 
     def atoms(self) -> Atoms:
         """The model's parameters."""

@@ -1,0 +1,47 @@
+"""How hot loops are compiled and how they share the processor's cores."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar
+
+import numba
+from threadpoolctl import threadpool_limits
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_threads: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
+    "threads", default=(1, None)
+)
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, cache on disk, and release the interpreter lock while running."""
+    return numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function)
+
+
+@contextmanager
+def use_threads(count: int) -> Iterator[None]:
+    """Let ``parallel_map`` use ``count`` threads. BLAS gets one, so that sums keep their order."""
+    with ThreadPoolExecutor(count) as pool, threadpool_limits(1):
+        token = _threads.set((count, pool if count > 1 else None))
+        try:
+            yield
+        finally:
+            _threads.reset(token)
+
+
+def thread_count() -> int:
+    return _threads.get()[0]
+
+
+def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
+    """``[function(item) for item in items]`` on the threads in use.
+
+    Plain threads stand in for OpenMP, which kills a process that forks after using it.
+    """
+    pool = _threads.get()[1]
+    return list(map(function, items) if pool is None else pool.map(function, items))
