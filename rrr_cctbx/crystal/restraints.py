@@ -91,5 +91,4 @@ class Restrainer:
         model._processed_pdb_file = processed
         model._setup_restraints_manager(self._params, run_clash_guard=False)
         model._processed_pdb_file = None
-        model.link_records_in_pdb_format = mmtbx.model.model.link_record_output(proxies)
         return model
