@@ -1,9 +1,34 @@
 """What every structure-factor engine offers."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
-from rrr_cctbx.arrays import Complexes
-from rrr_cctbx.atoms import Atoms
+import numpy as np
+
+from rrr_cctbx.arrays import Complexes, Floats
+from rrr_cctbx.atoms import B_PER_U, Atoms
+
+
+class Overlaps(NamedTuple):
+    """Re Σ conj(coefficients) F for each atom alone, at unit occupancy, as its position varies."""
+
+    value: Floats  # (n,)
+    slope: Floats  # (n, 3) first derivatives, per Å
+    curvature: Floats  # (n, 6) second derivatives as 11 22 33 12 13 23, per Å²
+
+    def gradients(self, atoms: Atoms) -> Atoms:
+        """The derivatives of ``Engine.gradients``.
+
+        Blurring is diffusion, so the derivative with respect to U is half the curvature.
+        """
+        occupancy = atoms.occupancy[:, None]
+        by_tensor = occupancy * self.curvature * (np.array([0.5, 0.5, 0.5, 1, 1, 1]) / B_PER_U)
+        return Atoms(
+            xyz=occupancy * self.slope,
+            b=by_tensor[:, 0] + by_tensor[:, 1] + by_tensor[:, 2],
+            b_aniso=by_tensor * atoms.anisotropic[:, None],
+            occupancy=self.value,
+        )
 
 
 class Engine(Protocol):
@@ -23,5 +48,12 @@ class Engine(Protocol):
 
         The ``b_aniso`` part is the derivative with respect to each of the six stored numbers taken
         as independent, and is zero for isotropic atoms.
+        """
+        ...
+
+    def map(self, atoms: Atoms, coefficients: Complexes) -> Callable[[Atoms], Overlaps]:
+        """The map of these coefficients, as a function that samples it with the atoms.
+
+        It takes the same atoms at any positions, until the next call of a method of the engine.
         """
         ...

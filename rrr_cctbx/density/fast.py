@@ -1,0 +1,162 @@
+"""The default engine: Gaussians on a small single-precision grid, and pruned FFTs.
+
+Every atom is blurred, or sharpened, by one B chosen so that the narrowest Gaussian just escapes
+aliasing, and the structure factors are corrected for it. Work is cut into pieces that do not
+depend on the number of threads, so neither does any bit of the result.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+from cctbx import xray
+
+from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.atoms import B_PER_U, Atoms
+from rrr_cctbx.density import gaussians
+from rrr_cctbx.density.engine import Overlaps
+from rrr_cctbx.density.lattice import Lattice
+from rrr_cctbx.kernels import parallel_map
+from rrr_cctbx.simd import WIDTH
+
+ALIASING = 5e-3  # the narrowest Gaussian's worst alias, relative to its true value
+CUT = 15.0  # a Gaussian of average strength ends where it has fallen by 2 ** -CUT
+SLAB_POINTS = 120_000  # a slab of planes stays in the cache from spreading to its transforms
+ATOMS_PER_TASK = 256
+
+_IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
+
+
+class FastEngine:
+    """See ``Engine``. An instance reuses its buffers, so it serves one caller at a time."""
+
+    def __init__(self, structure: xray.structure, indices: Ints) -> None:
+        self.lattice = Lattice(structure, np.asarray(indices).reshape(-1, 3))
+        self._terms = gaussians.form_factors(structure)
+        self._owner = np.repeat(np.arange(len(self._terms.start) - 1), np.diff(self._terms.start))
+        self._share = np.array([s.weight_without_occupancy() for s in structure.scatterers()])
+        self._narrowest = np.minimum.reduceat(self._terms.b, self._terms.start[:-1])
+        strength = np.abs(self._terms.a) / np.abs(self._terms.a).mean()
+        self._cut = CUT + np.clip(np.log2(strength), -3, 2)
+        self._to_covariance = gaussians.tensor_transform(self.lattice.to_grid).T / B_PER_U
+        self._to_hessian = gaussians.tensor_transform(self.lattice.to_grid.T).T
+        self._metric = _IDENTITY @ self._to_covariance
+
+        nx, ny, nz = self.lattice.shape
+        planes = max(1, SLAB_POINTS // (ny * nz))
+        self._slabs = [slice(x, min(x + planes, nx)) for x in range(0, nx, planes)]
+        self._grid = np.empty((nx, ny, nz + WIDTH), dtype=np.float32)
+        self._spectrum = np.empty(self.lattice.spectrum_shape, dtype=np.complex64)
+        self._table = np.empty((len(self._owner), gaussians.COLUMNS), dtype=np.float32)
+        self._place = np.empty((len(self._owner), gaussians.PLACES), dtype=np.int64)
+        self._blur, self._unblur = 0.0, np.ones(len(self.lattice.s_squared))
+
+    def structure_factors(self, atoms: Atoms) -> Complexes:
+        self._choose_blur(atoms)
+        self._tabulate(atoms)
+        weight = (atoms.occupancy * self._share).astype(np.float32)[self._owner]
+        nx, ny, nz = self.lattice.shape
+        _, k_max, l_max = self.lattice.limits
+
+        def transform_slab(planes: slice) -> None:
+            slab = self._grid[planes]
+            slab.fill(0)
+            gaussians.spread(self._table, self._place, weight, nx, planes.start, slab)
+            slab[:, :, :WIDTH] += slab[:, :, nz:]
+            rows = scipy.fft.rfft(slab[:, :, :nz])[:, :, : l_max + 1]
+            rows = scipy.fft.fft(rows, axis=1, overwrite_x=True)
+            self._spectrum[planes, : k_max + 1] = rows[:, : k_max + 1]
+            self._spectrum[planes, k_max + 1 :] = rows[:, ny - k_max :]
+
+        parallel_map(transform_slab, self._slabs)
+        self._transform_x(scipy.fft.fft, "backward")
+        return self.lattice.gather(self._spectrum, self._unblur)
+
+    def gradients(self, atoms: Atoms, coefficients: Complexes) -> Atoms:
+        return self.map(atoms, coefficients)(atoms).gradients(atoms)
+
+    def map(self, atoms: Atoms, coefficients: Complexes) -> Callable[[Atoms], Overlaps]:
+        self._choose_blur(atoms)
+        coefficients = np.ascontiguousarray(coefficients, dtype=complex)
+        if coefficients.shape != self._unblur.shape:
+            raise ValueError("there must be one coefficient for each Miller index")
+        self.lattice.scatter(coefficients, self._unblur, self._spectrum)
+        self._transform_x(scipy.fft.ifft, "forward")
+        _, ny, nz = self.lattice.shape
+        _, k_max, l_max = self.lattice.limits
+
+        def transform_slab(planes: slice) -> None:
+            slab = self._grid[planes]
+            rows = np.zeros((len(slab), ny, nz // 2 + 1), dtype=np.complex64)
+            held = rows[:, :, : l_max + 1]
+            held[:, : k_max + 1] = self._spectrum[planes, : k_max + 1]
+            held[:, ny - k_max :] = self._spectrum[planes, k_max + 1 :]
+            held[:] = scipy.fft.ifft(held, axis=1, norm="forward", overwrite_x=True)
+            slab[:, :, :nz] = scipy.fft.irfft(rows, nz, norm="forward")
+            slab[:, :, nz:] = slab[:, :, :WIDTH]
+
+        parallel_map(transform_slab, self._slabs)
+        return self._overlaps
+
+    def _overlaps(self, atoms: Atoms) -> Overlaps:
+        self._check(atoms)
+        self._tabulate(atoms)
+        out = np.empty((len(atoms), gaussians.MOMENTS))
+
+        def sample(first: int) -> None:
+            rows = out[first : first + ATOMS_PER_TASK]
+            gaussians.sample(self._table, self._place, self._terms.start[first:], self._grid, rows)
+
+        parallel_map(sample, range(0, len(atoms), ATOMS_PER_TASK))
+        out *= self._share[:, None]
+        return Overlaps(
+            out[:, 0], out[:, 1:4] @ self.lattice.to_grid, out[:, 4:] @ self._to_hessian
+        )
+
+    def _transform_x(self, transform: Callable[..., Complexes], norm: str) -> None:
+        def block(first: int) -> None:
+            columns = self._spectrum[:, first : first + 16]
+            columns[:] = transform(columns, axis=0, norm=norm, overwrite_x=True)
+
+        parallel_map(block, range(0, self._spectrum.shape[1], 16))
+
+    def _check(self, atoms: Atoms) -> None:
+        """The kernels trust their input."""
+        if len(atoms) != len(self._share):
+            raise ValueError(f"the engine has {len(self._share)} atoms, not {len(atoms)}")
+        if not np.isfinite(atoms.xyz.sum() + atoms.b.sum() + atoms.b_aniso.sum()):
+            raise ValueError("an atom has a position or a B that is not finite")
+
+    def _choose_blur(self, atoms: Atoms) -> None:
+        self._check(atoms)
+        least = atoms.b + self._narrowest
+        if atoms.b_aniso.any():
+            least += _least_eigenvalue(atoms.b_aniso)
+        blur = np.ceil(-4 * np.log(ALIASING) / self.lattice.alias_margin - least.min())
+        if blur != self._blur:
+            self._blur, self._unblur = blur, np.exp(blur / 4 * self.lattice.s_squared)
+
+    def _tabulate(self, atoms: Atoms) -> None:
+        centre = atoms.xyz @ self.lattice.to_grid.T
+        covariance = atoms.b_aniso @ self._to_covariance
+        covariance += (atoms.b + self._blur)[:, None] * self._metric
+        gaussians.tabulate(
+            *self._terms,
+            self._cut,
+            centre,
+            covariance,
+            self._metric,
+            self.lattice.shape,
+            self._table,
+            self._place,
+        )
+
+
+def _least_eigenvalue(tensors: Floats) -> Floats:
+    """From the trigonometric root of the cubic, which is many times quicker than LAPACK."""
+    mean = tensors @ _IDENTITY / 3
+    rest = tensors - mean[:, None] * _IDENTITY
+    size = np.sqrt(rest**2 @ (2 - _IDENTITY) / 6) + 1e-30
+    xx, yy, zz, xy, xz, yz = rest.T / size
+    determinant = xx * yy * zz + 2 * xy * xz * yz - xx * yz**2 - yy * xz**2 - zz * xy**2
+    return mean + 2 * size * np.cos((np.arccos(np.clip(determinant / 2, -1, 1)) + 2 * np.pi) / 3)

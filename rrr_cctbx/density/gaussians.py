@@ -1,0 +1,244 @@
+"""Atoms as sums of Gaussians, spread onto a periodic grid and sampled from one.
+
+A Gaussian has the value ``height * 2 ** -(d Q d / 2)`` at ``d`` grid steps from its centre. In each
+x plane the kernels walk away from the middle row in both directions, sixteen z points at a time.
+From one row to the next the values change by a ratio that itself changes by a constant factor, so
+a row costs two multiplications in any cell and for any anisotropy.
+
+Each row of a grid ends with ``WIDTH`` spare points that stand for its first ones.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from cctbx import xray
+
+from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.kernels import kernel
+from rrr_cctbx.simd import WIDTH, exp2, fill, load, ramp, store, total
+
+# Columns of a table of Gaussians. X, Y and Z are the centre's offset from its nearest grid point.
+# A plane at dx from the centre has its peak at dx * (Y_PER_X, Z_PER_X), and the Gaussian is cut
+# where dx * dx * FALL_X exceeds CUT. What is left of CUT, times REACH, is the squared half-width.
+X, Y, Z, HEIGHT, QXX, QYY, QZZ, QXY, QXZ, QYZ = range(10)
+Y_PER_X, Z_PER_X, FALL_X, CUT, REACH_Y, REACH_Z, FACTOR = range(10, 17)
+COLUMNS = 17
+# Columns of the table of places: the nearest grid point, and how many planes lie on each side.
+PLACES = 4
+MOMENTS = 10  # 1, x, y, z, xx, yy, zz, xy, xz, yz
+
+_LN2 = math.log(2)
+
+
+class FormFactors(NamedTuple):
+    """Atom i scatters as Σ a exp(−b s²/4), over terms ``start[i]:start[i + 1]``, with s = 1/d."""
+
+    start: Ints
+    a: Floats
+    b: Floats
+
+
+def form_factors(structure: xray.structure) -> FormFactors:
+    """The structure's own form factors. A constant, and f′, become a term with b = 0."""
+    registry = structure.scattering_type_registry().as_type_gaussian_dict()
+    known: dict[tuple[str, float], list[tuple[float, float]]] = {}
+    start, terms = [0], []
+    for scatterer in structure.scatterers():
+        if scatterer.fdp != 0:
+            raise ValueError(f"{scatterer.label} has an f″, and only real form factors are handled")
+        key = scatterer.scattering_type, scatterer.fp
+        if key not in known:
+            gaussian = registry[scatterer.scattering_type]
+            pairs = [*zip(gaussian.array_of_a(), gaussian.array_of_b(), strict=True)]
+            known[key] = [pair for pair in [*pairs, (gaussian.c() + key[1], 0.0)] if pair[0] != 0]
+        terms += known[key]
+        start.append(len(terms))
+    a, b = np.array(terms, dtype=float).reshape(-1, 2).T.copy()
+    return FormFactors(np.array(start, dtype=np.int64), a, b)
+
+
+@kernel
+def tabulate(
+    start: Ints,
+    a: Floats,
+    b: Floats,
+    cut: Floats,
+    centre: Floats,
+    covariance: Floats,
+    metric: Floats,
+    shape: Ints,
+    table: Floats,
+    place: Ints,
+) -> None:
+    """Fill ``table`` and ``place`` for atoms of unit occupancy.
+
+    ``centre`` (n, 3) and ``covariance`` (n, 6) are in grid steps, ``metric`` (6,) is the
+    covariance of B = 1 Å², and a term ends where it has fallen by 2 ** -cut.
+    """
+    for i in range(len(centre)):
+        for g in range(start[i], start[i + 1]):
+            xx, yy = covariance[i, 0] + b[g] * metric[0], covariance[i, 1] + b[g] * metric[1]
+            zz, xy = covariance[i, 2] + b[g] * metric[2], covariance[i, 3] + b[g] * metric[3]
+            xz, yz = covariance[i, 4] + b[g] * metric[4], covariance[i, 5] + b[g] * metric[5]
+            cxx, cxy, cxz = yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy
+            cyy, czz = xx * zz - xz * xz, xx * yy - xy * xy
+            determinant = xx * cxx + xy * cxy + xz * cxz
+            scale = 1 / (determinant * _LN2)
+            table[g, HEIGHT] = a[g] / math.sqrt((2 * math.pi) ** 3 * determinant)
+            table[g, QXX], table[g, QYY], table[g, QZZ] = cxx * scale, cyy * scale, czz * scale
+            table[g, QXY], table[g, QXZ] = cxy * scale, cxz * scale
+            table[g, QYZ] = (xy * xz - xx * yz) * scale
+            table[g, Y_PER_X], table[g, Z_PER_X] = xy / xx, xz / xx
+            table[g, FALL_X], table[g, CUT] = 1 / (2 * _LN2 * xx), cut[g]
+            table[g, REACH_Y], table[g, REACH_Z] = 2 * _LN2 * czz / xx, 2 * _LN2 * cyy / xx
+            table[g, FACTOR] = math.exp(-cyy / determinant)
+            place[g, 3] = math.sqrt(2 * _LN2 * xx * cut[g]) + 0.5
+        for axis in range(3):
+            nearest = math.floor(centre[i, axis] + 0.5)
+            wrapped = nearest % shape[axis]
+            for g in range(start[i], start[i + 1]):
+                table[g, axis], place[g, axis] = centre[i, axis] - nearest, wrapped
+
+
+@kernel
+def spread(table: Floats, place: Ints, weight: Floats, nx: int, first: int, slab: Floats) -> None:
+    """Add the weighted Gaussians to ``slab``, the x planes of a grid from ``first`` on."""
+    planes, ny, row = slab.shape
+    nz, plane, half = row - WIDTH, ny * row, np.float32(0.5)
+    for g in range(len(table)):
+        qxx, qyy, qzz = table[g, QXX], table[g, QYY], table[g, QZZ]
+        qxy, qxz, qyz = table[g, QXY], table[g, QXZ], table[g, QYZ]
+        height, factor, reach = table[g, HEIGHT] * weight[g], table[g, FACTOR], place[g, 3]
+        x = place[g, 0] - reach - first - 1
+        while x < -1:
+            x += nx
+        if planes <= x + 1 and x + 2 * reach + 1 < nx:
+            continue
+        for step in range(-reach, reach + 1):
+            x = x + 1 if x + 1 < nx else 0
+            dx = np.float32(step) - table[g, X]
+            left = table[g, CUT] - dx * dx * table[g, FALL_X]
+            if x >= planes or left <= 0:
+                continue
+            y, dy, pairs, z, dz, runs = _window(table, place, g, dx, left, ny, nz)
+            for _ in range(runs):
+                zs = ramp() + dz
+                slope = qyz * zs + (qxy * dx + qyy * dy)
+                power = dx * (half * qxx * dx + qxy * dy) + half * qyy * dy * dy
+                up = height * exp2(zs * (-half * qzz * zs - (qxz * dx + qyz * dy)) - power)
+                rise = exp2(-half * qyy - slope)
+                fall = factor / rise
+                down = up * fall
+                origin, above, below = x * plane + z, y * row, y * row
+                for _ in range(pairs):
+                    below = (below if below > 0 else plane) - row
+                    store(slab, origin + above, load(slab, origin + above) + up)
+                    store(slab, origin + below, load(slab, origin + below) + down)
+                    above = above + row if above + row < plane else 0
+                    fall *= factor
+                    up, down = up * rise, down * fall
+                    rise *= factor
+                z = z + WIDTH if z + WIDTH < nz else z + WIDTH - nz
+                dz += np.float32(WIDTH)
+
+
+@kernel
+def _window(
+    table: Floats, place: Ints, g: int, dx: float, left: float, ny: int, nz: int
+) -> tuple[int, float, int, int, float, int]:
+    """A Gaussian's rectangle in one plane.
+
+    Returns the first row above its middle and that row's offset from the centre, the number of
+    rows on each side, the first column and its offset, and the number of runs of WIDTH columns.
+    """
+    pairs = int(math.sqrt(left * table[g, REACH_Y]) + np.float32(0.75))
+    runs = int(math.sqrt(left * table[g, REACH_Z]) * np.float32(2 / WIDTH)) + 1
+    y = math.floor(table[g, Y] + dx * table[g, Y_PER_X]) + 1
+    z = math.floor(table[g, Z] + dx * table[g, Z_PER_X]) + 1 - runs * (WIDTH // 2)
+    dy, dz = np.float32(y) - table[g, Y], np.float32(z) - table[g, Z]
+    y, z = y + place[g, 1], z + place[g, 2]
+    y, z = y + ny if y < 0 else y, z + nz if z < 0 else z
+    if y < 0 or y >= ny or z < 0 or z >= nz:
+        y, z = y % ny, z % nz
+    return y, dy, pairs, z, dz, runs
+
+
+@kernel
+def sample(table: Floats, place: Ints, start: Ints, grid: Floats, out: Floats) -> None:
+    """Each atom's overlap with the grid, and its derivatives with respect to the atom's centre.
+
+    A row of ``out`` gets the overlap, the gradient, and the Hessian as 11 22 33 12 13 23.
+    """
+    nx, ny, row = grid.shape
+    nz, plane, half, one = row - WIDTH, ny * row, np.float32(0.5), np.float32(1)
+    for i in range(len(out)):
+        for column in range(MOMENTS):
+            out[i, column] = 0
+        for g in range(start[i], start[i + 1]):
+            qxx, qyy, qzz = table[g, QXX], table[g, QYY], table[g, QZZ]
+            qxy, qxz, qyz = table[g, QXY], table[g, QXZ], table[g, QYZ]
+            factor, reach = table[g, FACTOR], place[g, 3]
+            m = mx = my = mz = mxx = myy = mzz = mxy = mxz = myz = fill(0.0)
+            x = (place[g, 0] - reach - 1) % nx
+            for step in range(-reach, reach + 1):
+                x = x + 1 if x + 1 < nx else 0
+                dx = np.float32(step) - table[g, X]
+                left = table[g, CUT] - dx * dx * table[g, FALL_X]
+                if left <= 0:
+                    continue
+                y, dy, pairs, z, dz, runs = _window(table, place, g, dx, left, ny, nz)
+                for _ in range(runs):
+                    zs = ramp() + dz
+                    slope = qyz * zs + (qxy * dx + qyy * dy)
+                    power = dx * (half * qxx * dx + qxy * dy) + half * qyy * dy * dy
+                    up = exp2(zs * (-half * qzz * zs - (qxz * dx + qyz * dy)) - power)
+                    rise = exp2(-half * qyy - slope)
+                    fall = factor / rise
+                    down = up * fall
+                    origin, above, below = x * plane + z, y * row, y * row
+                    s = sy = syy = fill(0.0)
+                    away = half  # from the line between the two middle rows
+                    for _ in range(pairs):
+                        below = (below if below > 0 else plane) - row
+                        upper = up * load(grid, origin + above)
+                        lower = down * load(grid, origin + below)
+                        s, syy = s + (upper + lower), syy + (upper + lower) * (away * away)
+                        sy += (upper - lower) * away
+                        above = above + row if above + row < plane else 0
+                        away += one
+                        fall *= factor
+                        up, down = up * rise, down * fall
+                        rise *= factor
+                    middle = dy - half
+                    syy += middle * (sy + sy + middle * s)
+                    sy += middle * s
+                    sz = s * zs
+                    m, mx, my, mz = m + s, mx + s * dx, my + sy, mz + sz
+                    mxx, myy, mzz = mxx + s * (dx * dx), myy + syy, mzz + sz * zs
+                    mxy, mxz, myz = mxy + sy * dx, mxz + sz * dx, myz + sy * zs
+                    z = z + WIDTH if z + WIDTH < nz else z + WIDTH - nz
+                    dz += np.float32(WIDTH)
+            # With P = Q ln 2 and the moments m: gradient = P m₁, Hessian = P m₂ P − P m₀.
+            pxx, pyy, pzz = qxx * _LN2, qyy * _LN2, qzz * _LN2
+            pxy, pxz, pyz = qxy * _LN2, qxz * _LN2, qyz * _LN2
+            h, t, tx, ty, tz = table[g, HEIGHT], total(m), total(mx), total(my), total(mz)
+            txx, tyy, tzz = total(mxx), total(myy), total(mzz)
+            txy, txz, tyz = total(mxy), total(mxz), total(myz)
+            p = (pxx, pxy, pxz), (pxy, pyy, pyz), (pxz, pyz, pzz)
+            out[i, 0] += h * t
+            for j in range(3):
+                u, v, w = p[j]
+                out[i, 1 + j] += h * (u * tx + v * ty + w * tz)
+                ax, ay = u * txx + v * txy + w * txz, u * txy + v * tyy + w * tyz
+                az = u * txz + v * tyz + w * tzz
+                for k in range(j, 3):
+                    second = ax * p[k][0] + ay * p[k][1] + az * p[k][2] - t * p[j][k]
+                    out[i, 4 + j if j == k else 6 + j + k] += h * second
+
+
+def tensor_transform(matrix: Floats) -> Floats:
+    """The (6, 6) matrix that takes a symmetric T, as 11 22 33 12 13 23, to matrix T matrixᵀ."""
+    i, j = np.array([0, 1, 2, 0, 0, 1]), np.array([0, 1, 2, 1, 2, 2])
+    both = matrix[i][:, i] * matrix[j][:, j] + matrix[i][:, j] * matrix[j][:, i]
+    return both / np.where(i == j, 2, 1)

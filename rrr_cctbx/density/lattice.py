@@ -1,0 +1,113 @@
+"""The grid over a crystal's primitive cell, and where each reflection lies in its transform.
+
+Only the model's own atoms are spread, as if the space group were P1. Symmetry enters afterwards:
+F(h) = Σ F₁(hR) exp(2πi h·t), over the operations (R, t).
+"""
+
+import itertools
+
+import numpy as np
+from cctbx import crystal
+from scipy.fft import next_fast_len
+
+from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.kernels import kernel
+from rrr_cctbx.simd import WIDTH
+
+OVERSAMPLING = 1.25  # of the grid, over the coarsest that can hold the reflections
+
+
+class Lattice:
+    """The spectrum has shape (nx, 2 k_max + 1, l_max + 1); negative h and k count from the end."""
+
+    def __init__(self, symmetry: crystal.symmetry, indices: Ints) -> None:
+        cell, group = symmetry.unit_cell(), symmetry.space_group()
+        to_fractional = np.reshape(cell.fractionalization_matrix(), (3, 3))
+        to_primitive = np.reshape(
+            symmetry.change_of_basis_op_to_minimum_cell().c().r().as_double(), (3, 3)
+        )
+        self.s_squared: Floats = np.sum((indices @ to_fractional) ** 2, axis=1)  # 1/d²
+        s_max = np.sqrt(self.s_squared.max(initial=1e-2))
+
+        operations = [group(0, i, j) for i in range(group.f_inv()) for j in range(group.n_smx())]
+        rotations = np.reshape([each.r().as_double() for each in operations], (-1, 3, 3))
+        shifts = np.array([each.t().as_double() for each in operations])
+        exact = (indices @ (rotations @ np.linalg.inv(to_primitive))).transpose(1, 0, 2)
+        copies = np.rint(exact).astype(np.int64)  # (m, operations, 3)
+        allowed = np.abs(exact - copies).max(axis=2) < 1e-6  # by the lattice's centring
+        copies[~allowed] = 0
+
+        self.limits: Ints = np.abs(copies).max(axis=(0, 1), initial=0)
+        reciprocal = to_primitive @ to_fractional
+        self.shape: Ints = _grid_shape(reciprocal, self.limits, s_max)
+        self.to_grid: Floats = self.shape[:, None] * reciprocal  # Cartesian Å to grid steps
+        # How much larger 1/d² is for the nearest alias of a reflection than for the reflection.
+        self.alias_margin = (_shortest(self.to_grid) - s_max) ** 2 - s_max**2
+
+        # The forward FFT holds conj F₁(h) for l ≥ 0, which is also F₁(−h).
+        self.spectrum_shape = (self.shape[0], 2 * self.limits[1] + 1, self.limits[2] + 1)
+        sign = np.where(copies[..., 2] < 0, -1, 1)
+        held = np.moveaxis(copies * sign[..., None], 2, 0)
+        self.slot: Ints = np.ascontiguousarray(
+            np.ravel_multi_index(tuple(held), self.spectrum_shape, mode="wrap"), dtype=np.uint32
+        )
+        self.sign: Floats = np.ascontiguousarray(-sign, dtype=np.float32)
+        phase = group.n_ltr() * allowed * np.exp(2j * np.pi * (indices @ shifts.T))
+        self.phase: Complexes = np.ascontiguousarray(phase, dtype=np.complex64)
+
+    def gather(self, spectrum: Complexes, scale: Floats) -> Complexes:
+        """Scaled structure factors from the transform of one copy of the model."""
+        f = np.empty(len(scale), dtype=complex)
+        _gather(spectrum.reshape(-1), self.slot, self.sign, self.phase, scale, f)
+        return f
+
+    def scatter(self, coefficients: Complexes, scale: Floats, spectrum: Complexes) -> None:
+        """The adjoint of ``gather``, laid out for an unnormalised real inverse FFT."""
+        spectrum.fill(0)
+        _scatter(spectrum.reshape(-1), self.slot, self.sign, self.phase, scale, coefficients)
+        spectrum[:, :, 0] *= 2  # the inverse FFT counts every other plane twice
+
+
+def _shortest(basis: Floats) -> float:
+    """The shortest vector in the lattice of a nearly reduced basis."""
+    steps = np.array([n for n in itertools.product(range(-2, 3), repeat=3) if any(n)])
+    return float(np.linalg.norm(steps @ basis, axis=1).min())
+
+
+def _grid_shape(reciprocal: Floats, limits: Ints, s_max: float) -> Ints:
+    """The smallest fast FFT sizes that keep every alias 2 × OVERSAMPLING × s_max away."""
+    per_axis = 1 / np.linalg.norm(reciprocal, axis=1)
+    wanted = per_axis * 2 * OVERSAMPLING * s_max / _shortest(per_axis[:, None] * reciprocal)
+    least = np.maximum(np.maximum(np.ceil(wanted - 0.5), 2 * limits + 1), [2, 2, WIDTH])
+    while True:
+        shape = np.array([next_fast_len(int(n), real=True) for n in least], dtype=np.int64)
+        if _shortest(shape[:, None] * reciprocal) > 1.96 * OVERSAMPLING * s_max:
+            return shape
+        least += 1
+
+
+@kernel
+def _gather(
+    spectrum: Complexes, slot: Ints, sign: Floats, phase: Complexes, scale: Floats, f: Complexes
+) -> None:
+    for i in range(len(f)):
+        real = imaginary = np.float32(0)
+        for j in range(slot.shape[1]):
+            value, turn = spectrum[slot[i, j]], phase[i, j]
+            real += value.real * turn.real - sign[i, j] * value.imag * turn.imag
+            imaginary += value.real * turn.imag + sign[i, j] * value.imag * turn.real
+        f[i] = complex(real * scale[i], imaginary * scale[i])
+
+
+@kernel
+def _scatter(
+    spectrum: Complexes, slot: Ints, sign: Floats, phase: Complexes, scale: Floats, f: Complexes
+) -> None:
+    for i in range(len(f)):
+        real, imaginary = np.float32(f[i].real * scale[i] / 2), np.float32(f[i].imag * scale[i] / 2)
+        for j in range(slot.shape[1]):
+            turn = phase[i, j]
+            spectrum[slot[i, j]] += complex(
+                real * turn.real + imaginary * turn.imag,
+                sign[i, j] * (imaginary * turn.real - real * turn.imag),
+            )
