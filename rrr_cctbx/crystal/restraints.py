@@ -1,6 +1,8 @@
 """Turn a hierarchy into a model with geometry restraints, leaving its atoms as they are."""
 
+import copy
 import functools
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,8 +11,15 @@ import iotbx.phil
 import libtbx.phil
 import mmtbx.model
 from cctbx import crystal
-from libtbx.utils import Sorry, null_out
-from mmtbx.monomer_library import pdb_interpretation, server
+from libtbx import group_args
+from libtbx.utils import Sorry
+from mmtbx.monomer_library import pdb_interpretation
+
+from rrr_cctbx.crystal.bonding import AtomId, Sites
+from rrr_cctbx.crystal.held import InputGeometry
+from rrr_cctbx.crystal.interpretation import Interpretation
+from rrr_cctbx.crystal.library import Library
+from rrr_cctbx.crystal.stated_links import StatedLinks, read_links
 
 _DEFAULTS = """
 pdb_interpretation {
@@ -23,6 +32,9 @@ pdb_interpretation {
   allow_polymer_cross_special_position = True
 }
 """
+_BACKBONE_BONDS = (("N", "CA"), ("CA", "C"), ("C", "O"))
+_LONGEST_BACKBONE_BOND = 1.9  # Å
+_LISTED = 8  # atoms named in one message
 
 
 @functools.cache
@@ -42,6 +54,7 @@ class Restrainer:
     ``cif_objects`` are (file name, ``iotbx.cif.model.cif``) pairs. ``params`` is any extract that
     holds the two scopes of `interpretation_phil`. ``links`` is the object that ``iotbx.pdb.input``
     returned for the model's PDB or mmCIF file: its LINK, SSBOND or struct_conn records are bonded.
+    ``say`` and ``warn`` get each message once, however many hierarchies follow.
     """
 
     def __init__(
@@ -54,41 +67,101 @@ class Restrainer:
         say: Callable[[str], None] = _quiet,
         warn: Callable[[str], None] = _quiet,
     ) -> None:
-        self._symmetry = symmetry
-        self._params = params or interpretation_phil().extract()
-        self._neutron = neutron
-        self._server = server.server()
-        self._energies = server.ener_lib(use_neutron_distances=neutron)
-        for name, cif in cif_objects:
-            self._server.process_cif_object(cif, file_name=name)
-        self.source: str = self._server.root_path
+        self.symmetry = symmetry
+        self._params = _settings(params or interpretation_phil().extract(), neutron)
+        self.neutron: bool = self._params.pdb_interpretation.use_neutron_distances
+        self._library = Library(cif_objects, self.neutron)
+        self.source: str = self._library.source
+        self._say, self._warn = functools.cache(say), functools.cache(warn)
+        self._held = InputGeometry()
+        self._links = StatedLinks(read_links(links), self._held, self._warn)
+        self._described: dict[str, bool] = {}
 
     def __call__(self, hierarchy: iotbx.pdb.hierarchy.root) -> mmtbx.model.manager:
         """A processed model of a copy of ``hierarchy``, with the same atoms in the same order."""
-        model = mmtbx.model.manager(
-            pdb_hierarchy=hierarchy.deep_copy(), crystal_symmetry=self._symmetry, log=null_out()
-        )
-        processed = pdb_interpretation.process(
-            mon_lib_srv=self._server,
-            ener_lib=self._energies,
-            params=self._params.pdb_interpretation,
-            pdb_hierarchy=model.get_hierarchy(),
-            crystal_symmetry=self._symmetry,
-            force_symmetry=True,
-            restraints_loading_flags={"use_neutron_distances": self._neutron},
-        )
-        proxies = processed.all_chain_proxies
-        if problem := proxies.fatal_problems_message():
+        working = hierarchy.deep_copy()
+        self._look_up_residues(working)
+        reading = Interpretation(working, self.symmetry, self._library, self._params)
+        if working.atoms_size() != hierarchy.atoms_size():
+            raise Sorry(
+                "Some residue occurs twice in the model under one chain, number and name. "
+                "Renumber it, or put its atoms together."
+            )
+        loose = reading.undescribed()
+        _require_elements(reading.sites, loose)
+        if loose:
+            self._report(reading.sites, loose)
+            reading.add(self._held.restrain(reading.sites, loose, reading.bonds()))
+        reading.type_by_element(loose)
+        if problem := reading.all_chain_proxies.fatal_problems_message():
             raise Sorry(problem)
-        model._processed = True
-        model._pdb_interpretation_params = self._params
-        model._mon_lib_srv, model._ener_lib = self._server, self._energies
-        model._type_energies, model._type_h_bonds = proxies.type_energies, proxies.type_h_bonds
-        model._all_monomer_mappings = proxies.all_monomer_mappings
-        model._site_symmetry_table = proxies.site_symmetry_table()
-        model._xray_structure = processed.xray_structure(show_summary=False)
-        model._update_has_hd()
-        model._processed_pdb_file = processed
-        model._setup_restraints_manager(self._params, run_clash_guard=False)
-        model._processed_pdb_file = None
+        self._params.pdb_interpretation.restraints_library.mcl = self._wants_mcl(reading.sites)
+        model = reading.model()
+        self._links.add_to(model.get_restraints_manager().geometry, reading.sites)
         return model
+
+    def _wants_mcl(self, sites: Sites) -> bool:
+        """cctbx's coordination library is slow to find that there is no zinc or iron."""
+        return self._params.use_mcl and not {"ZN", "FE"}.isdisjoint(sites.elements)
+
+    def _look_up_residues(self, hierarchy: iotbx.pdb.hierarchy.root) -> None:
+        """Note which residues are described, and let the other amino acids join their chains."""
+        for group in hierarchy.atom_groups():
+            name = group.resname.strip()
+            if name not in self._described:
+                atoms = {atom.name.strip(): atom for atom in group.parent().atoms()}
+                self._described[name] = self._library.knows(name, list(atoms))
+                if not self._described[name] and _is_amino_acid(group.parent()):
+                    self._library.adopt_backbone(name)
+
+    def _report(self, sites: Sites, loose: list[int]) -> None:
+        atoms = dict.fromkeys(sites.ids[i] for i in loose)
+        sizes = Counter(atom[:3] for atom in sites.copies)
+        ligands = {a.residue for a in atoms if not self._described[a.residue] and sizes[a[:3]] > 1}
+        for name in sorted(ligands):
+            self._warn(
+                f"{name} has no restraints, so it is held to its input geometry. To supply them, "
+                "add its restraint CIF (from eLBOW, AceDRG or Grade) to the input files."
+            )
+        if strays := [atom for atom in atoms if self._described[atom.residue]]:
+            self._warn(
+                f"The restraints of their residues do not have these atoms, so they are held to "
+                f"their input geometry: {_listing(strays)}. Check their names, or add a restraint "
+                "CIF to the input files."
+            )
+        if lone := {a.residue for a in atoms if not self._described[a.residue]} - ligands:
+            self._say(f"Single atoms, restrained by their contacts: {', '.join(sorted(lone))}")
+
+
+def _settings(params: Any, neutron: bool) -> group_args:
+    """A private copy of the two scopes, with whatever would alter the atoms switched off."""
+    rules = copy.deepcopy(params.pdb_interpretation)
+    rules.flip_symmetric_amino_acids = rules.use_ncs_to_build_restraints = False
+    rules.superpose_ideal_ligand = []
+    rules.use_neutron_distances = bool(neutron or rules.use_neutron_distances)
+    return group_args(
+        pdb_interpretation=rules,
+        geometry_restraints=copy.deepcopy(params.geometry_restraints),
+        use_mcl=rules.restraints_library.mcl,
+    )
+
+
+def _is_amino_acid(residue: iotbx.pdb.hierarchy.residue_group) -> bool:
+    atoms = {atom.name.strip(): atom for atom in residue.conformers()[0].atoms()}
+    return all(
+        a in atoms and b in atoms and atoms[a].distance(atoms[b]) < _LONGEST_BACKBONE_BOND
+        for a, b in _BACKBONE_BONDS
+    )
+
+
+def _require_elements(sites: Sites, loose: list[int]) -> None:
+    if nameless := [sites.ids[i] for i in loose if not sites.elements[i]]:
+        raise Sorry(
+            f"These atoms have neither restraints nor an element: {_listing(nameless)}. "
+            "Fill in the element column, or add a restraint CIF to the input files."
+        )
+
+
+def _listing(atoms: list[AtomId]) -> str:
+    more = f" and {len(atoms) - _LISTED} more" if len(atoms) > _LISTED else ""
+    return ", ".join(map(str, atoms[:_LISTED])) + more

@@ -1,0 +1,91 @@
+"""Which atoms of a model are the same atom, and which lie close enough to be bonded."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import iotbx.pdb
+import numpy as np
+from cctbx.eltbx import covalent_radii
+from scipy.spatial import cKDTree
+
+from rrr_cctbx.arrays import Floats, Ints, Mask
+
+_NON_METALS = frozenset("H D B C N O F SI P S CL AS SE BR TE I HE NE AR KR XE".split())  # noqa: SIM905
+_UNLISTED_RADIUS = 1.5
+
+
+class AtomId(NamedTuple):
+    """What the conformers of one atom have in common."""
+
+    chain: str
+    number: str  # with the insertion code
+    residue: str
+    name: str
+
+    def __str__(self) -> str:
+        return f"{self.chain} {self.number} {self.residue} {self.name}".strip()
+
+
+class Sites:
+    """The atoms of a hierarchy as arrays, in its order."""
+
+    def __init__(self, hierarchy: iotbx.pdb.hierarchy.root) -> None:
+        atoms = hierarchy.atoms()
+        self.ids: list[AtomId] = []
+        self.altlocs: list[str] = []
+        self.copies: dict[AtomId, dict[str, int]] = {}  # the index of each conformer of an atom
+        for group in hierarchy.atom_groups():
+            residue = group.parent()
+            number = f"{residue.resseq_as_int()}{residue.icode.strip()}"
+            where = (residue.parent().id.strip(), number, group.resname.strip())
+            altloc = group.altloc.strip()
+            for name in group.atoms().extract_name():
+                atom = AtomId(*where, name.strip())
+                self.copies.setdefault(atom, {})[altloc] = len(self.ids)
+                self.ids.append(atom)
+                self.altlocs.append(altloc)
+        self.xyz: Floats = atoms.extract_xyz().as_numpy_array()
+        self.elements = [element.upper() for element in atoms.extract_element(strip=True)]
+        self.radius: Floats = np.array([covalent_radius(e) for e in self.elements])
+        self.hydrogen: Mask = np.isin(self.elements, ["H", "D"])
+        self.metal: Mask = ~np.isin(self.elements, list(_NON_METALS))
+        classes = {name: iotbx.pdb.common_residue_names_get_class(name) for name in self.residues()}
+        self.water: Mask = np.array([classes[atom.residue] == "common_water" for atom in self.ids])
+
+    def residues(self) -> set[str]:
+        return {atom.residue for atom in self.copies}
+
+    def same_residue(self, i: int, j: int) -> bool:
+        return self.ids[i][:3] == self.ids[j][:3]
+
+    def coexist(self, i: int, j: int) -> bool:
+        """Whether two atoms belong to a common conformer."""
+        return not self.altlocs[i] or not self.altlocs[j] or self.altlocs[i] == self.altlocs[j]
+
+    def instances(self, atoms: tuple[AtomId, ...]) -> list[tuple[int, ...]]:
+        """The indices of ``atoms`` in each conformer that has them all."""
+        copies = [self.copies.get(atom, {}) for atom in atoms]
+        letters = sorted({letter for copy in copies for letter in copy} - {""}) or [""]
+        found = [tuple(copy.get(letter, copy.get("", -1)) for copy in copies) for letter in letters]
+        return [indices for indices in found if min(indices) >= 0]
+
+    def close_pairs(self, among: Ints, slack: float) -> Iterator[tuple[int, int, float]]:
+        """Coexisting pairs within ``slack`` Å of a bond length, and by how much they exceed it."""
+        if len(among) < 2:
+            return
+        reach = 2 * self.radius[among].max() + slack
+        i, j = among[cKDTree(self.xyz[among]).query_pairs(reach, output_type="ndarray")].T
+        excess = np.linalg.norm(self.xyz[i] - self.xyz[j], axis=1) - self.radius[i] - self.radius[j]
+        near = excess < slack
+        for pair in zip(i[near].tolist(), j[near].tolist(), excess[near].tolist(), strict=True):
+            if self.coexist(pair[0], pair[1]):
+                yield pair
+
+
+@functools.cache
+def covalent_radius(element: str) -> float:
+    try:
+        return covalent_radii.table("H" if element == "D" else element.capitalize()).radius()
+    except (ValueError, RuntimeError):
+        return _UNLISTED_RADIUS

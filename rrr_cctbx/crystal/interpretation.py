@@ -1,0 +1,144 @@
+"""cctbx's model interpretation, run with our library and without its needless steps.
+
+``mmtbx.model.manager.process`` reads an installed library afresh on every call and stops at the
+first unknown atom, so the steps that it would take are taken here.
+"""
+
+from typing import Any
+
+import iotbx.pdb
+import mmtbx.model
+import numpy as np
+from cctbx import crystal, xray
+from iotbx.pdb.misc_records_output import link_record_output
+from libtbx.utils import null_out
+from mmtbx.monomer_library import pdb_interpretation
+
+from rrr_cctbx.crystal.bonding import Sites
+from rrr_cctbx.crystal.held import Proxies
+from rrr_cctbx.crystal.library import Library
+
+_LINK_SLACK = 0.75  # Å beyond the sum of covalent radii; above cctbx's default linking cut-offs
+_ION = 99  # cctbx's mark for an ion of unstated charge
+
+
+class _InputSource:
+    """Tells cctbx's registries where a proxy came from."""
+
+    def labels(self) -> str:
+        return "input geometry"
+
+    def n_expected_atoms(self) -> int:
+        return 0
+
+
+class _ChainProxies(pdb_interpretation.build_all_chain_proxies):
+    sites: Sites
+    _structure: xray.structure | None = None
+
+    def extract_xray_structure(self) -> xray.structure:
+        """cctbx asks twice."""
+        if self._structure is None:
+            self._structure = super().extract_xray_structure()
+        return self._structure
+
+    def process_nonbonded_for_links(self, bonds: Any, *tables: Any, **options: Any) -> None:
+        """Search for links between residues only if there could be one."""
+        if options["include_selections"] or options["link_metals"] is True or self._may_link(bonds):
+            super().process_nonbonded_for_links(bonds, *tables, **options)
+
+    def _may_link(self, bonds: Any) -> bool:
+        sites = self.sites
+        candidates = np.flatnonzero(~(sites.hydrogen | sites.water))
+        return any(
+            not sites.same_residue(i, j) and bonds.lookup(i, j) is None
+            for i, j, _ in sites.close_pairs(candidates, _LINK_SLACK)
+        )
+
+
+class Interpretation(pdb_interpretation.process):
+    """A hierarchy matched to the library, open to further restraints until `model` is called."""
+
+    def __init__(
+        self,
+        hierarchy: iotbx.pdb.hierarchy.root,
+        symmetry: crystal.symmetry,
+        library: Library,
+        params: Any,
+    ) -> None:
+        self.mon_lib_srv, self.ener_lib, self._params = library, library.energies, params
+        self.log = null_out()
+        self.ss_manager = self.ncs_obj = None
+        self._geometry_restraints_manager = self._xray_structure = None
+        self.all_chain_proxies = _ChainProxies(
+            mon_lib_srv=library,
+            ener_lib=library.energies,
+            params=params.pdb_interpretation,
+            pdb_hierarchy=hierarchy,
+            crystal_symmetry=symmetry,
+            force_symmetry=True,
+            strict_conflict_handling=False,
+            log=self.log,
+        )
+        # cctbx has passed the sites through fractional coordinates.
+        hierarchy.atoms().set_xyz(self.all_chain_proxies.sites_cart)
+        self.sites = self.all_chain_proxies.sites = Sites(hierarchy)
+
+    def undescribed(self) -> list[int]:
+        """The atoms that the library does not have."""
+        symbols = self.all_chain_proxies.nonbonded_energy_type_registry.symbols
+        return [i for i, symbol in enumerate(symbols) if not symbol]
+
+    def bonds(self) -> list[tuple[int, int]]:
+        registry = self.all_chain_proxies.geometry_proxy_registries.bond_simple
+        return [proxy.i_seqs for proxy in registry.proxies]
+
+    def add(self, proxies: Proxies) -> None:
+        registries = self.all_chain_proxies.geometry_proxy_registries
+        for registry, extra in (
+            (registries.bond_simple, proxies.bonds),
+            (registries.angle, proxies.angles),
+            (registries.dihedral, proxies.dihedrals),
+            (registries.chirality, proxies.chiralities),
+            (registries.planarity, proxies.planes),
+        ):
+            for proxy in extra:
+                registry.process(source_info=_InputSource(), proxy=proxy)
+
+    def type_by_element(self, atoms: list[int]) -> None:
+        """Give energy types to undescribed atoms, and ionic radii to every lone ion."""
+        registry = self.all_chain_proxies.nonbonded_energy_type_registry
+        sites, bonds = self.sites, self.bonds()
+        partner = {i: j for pair in bonds for i, j in (pair, pair[::-1])}
+        for i in atoms:
+            polar = sites.hydrogen[i] and sites.elements[partner.get(i, i)] in ("N", "O")
+            registry.symbols[i] = "HOH1" if polar else self.ener_lib.type_of(sites.elements[i])
+        ionic = sites.metal | np.isin(sites.elements, ["F", "CL", "BR", "I"])
+        for i in np.flatnonzero(ionic).tolist():
+            if i not in partner and not registry.charges[i]:
+                registry.charges[i] = _ION
+
+    def model(self) -> mmtbx.model.manager:
+        """The model, in the state in which ``process(make_restraints=True)`` would leave it."""
+        proxies = self.all_chain_proxies
+        structure = self.xray_structure(show_summary=False)
+        model = mmtbx.model.manager(
+            pdb_hierarchy=proxies.pdb_hierarchy,
+            crystal_symmetry=structure.crystal_symmetry(),
+            log=self.log,
+        )
+        model._processed = True
+        model._pdb_interpretation_params = self._params
+        model._mon_lib_srv, model._ener_lib = self.mon_lib_srv, self.ener_lib
+        model._type_energies, model._type_h_bonds = proxies.type_energies, proxies.type_h_bonds
+        model._all_monomer_mappings = proxies.all_monomer_mappings
+        model._site_symmetry_table = proxies.site_symmetry_table()
+        model._xray_structure = structure
+        model._update_has_hd()
+        model._processed_pdb_file = self
+        model._setup_restraints_manager(
+            self._params, plain_pairs_radius=None, run_clash_guard=False
+        )
+        model._processed_pdb_file = None
+        model.link_records_in_pdb_format = link_record_output(proxies)
+        return model
