@@ -2,10 +2,42 @@
 
 import contextlib
 import ctypes
+import importlib
+from typing import TYPE_CHECKING, Any
 
 # The cctbx wheel bundles its own libstdc++. Unless the system's is loaded globally first, a
 # process that also uses scipy, numba or matplotlib crashes.
 with contextlib.suppress(OSError):
     ctypes.CDLL("libstdc++.so.6", mode=ctypes.RTLD_GLOBAL)
 
+if TYPE_CHECKING:
+    from rrr_cctbx.api import refine
+    from rrr_cctbx.crystal.statistics import Statistics
+    from rrr_cctbx.monitor import Progress
+    from rrr_cctbx.outcome import Edit, Group
+    from rrr_cctbx.program import Program
+    from rrr_cctbx.result import Result
+
 __version__ = "0.1.0"
+__all__ = ["Edit", "Group", "Program", "Progress", "Result", "Statistics", "refine"]
+
+_MODULES = {
+    "Edit": "outcome",
+    "Group": "outcome",
+    "Program": "program",
+    "Progress": "monitor",
+    "Result": "result",
+    "Statistics": "crystal.statistics",
+    "refine": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a script can take one projection without all of cctbx."""
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

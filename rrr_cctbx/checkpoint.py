@@ -1,0 +1,124 @@
+"""Save a protocol's state and its best model, and hand the state back to a resumed run."""
+
+import hashlib
+import io
+import json
+import zipfile
+import zlib
+from dataclasses import astuple
+from pathlib import Path
+
+import numpy as np
+from libtbx.phil import scope_extract
+from libtbx.utils import Sorry
+
+from rrr_cctbx import __version__, atomic, parameters
+from rrr_cctbx.crystal.finished import rounded
+from rrr_cctbx.crystal.write_mmcif import mmcif_text
+from rrr_cctbx.inputs import Inputs
+from rrr_cctbx.monitor import ModelSoFar, Monitor, Progress, State
+
+FORMAT_VERSION = 1
+STATE_SUFFIX, MODEL_SUFFIX = ".checkpoint.npz", ".checkpoint.cif"
+_STATE = "state."
+_NO_EFFECT = ("nproc", "resume", "output")  # parameters that leave the result as it is
+
+
+class Checkpoint:
+    def __init__(self, prefix: str, inputs: Inputs, params: scope_extract, monitor: Monitor):
+        self.path, self.model_path = Path(prefix + STATE_SUFFIX), Path(prefix + MODEL_SUFFIX)
+        self._symmetry = inputs.crystal.model.crystal_symmetry()
+        self._fingerprint = _fingerprint(inputs, params)
+        self._monitor = monitor
+
+    def save(self, state: State, model: ModelSoFar) -> None:
+        text = mmcif_text(rounded(model()), self._symmetry)
+        atomic.write_all({self.model_path: text.encode(), self.path: self._packed(state)})
+
+    def mark(self) -> None:
+        """Make sure that there is a checkpoint, so that a run killed while writing can resume."""
+        if not self.path.exists():
+            atomic.write_all({self.path: self._packed({})})
+
+    def restore(self) -> None:
+        """Put the monitor back as it was at the last save."""
+        about, state = self._read()
+        if about.get("fingerprint") != self._fingerprint:
+            raise self._unusable("was made from other input files or parameters")
+        if not state:
+            return
+        monitor = self._monitor
+        monitor.restored = state
+        monitor.trace[:] = [Progress(*point) for point in about["trace"]]
+        monitor.warnings[:] = dict.fromkeys(monitor.warnings + about["warnings"])
+        monitor.rrr_iterations, monitor.rrr_seconds = about["rrr_iterations"], about["rrr_seconds"]
+        monitor.say(f"Resuming from {self.path}, after {monitor.rrr_iterations} iterations.")
+
+    def remove(self) -> None:
+        self.model_path.unlink(missing_ok=True)
+        self.path.unlink(missing_ok=True)
+
+    def _packed(self, state: State) -> bytes:
+        monitor = self._monitor
+        about = {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "fingerprint": self._fingerprint,
+            "trace": [astuple(point) for point in monitor.trace],
+            "warnings": monitor.warnings,
+            "rrr_iterations": int(monitor.rrr_iterations),
+            "rrr_seconds": float(monitor.rrr_seconds),
+        }
+        arrays: dict = {_STATE + name: array for name, array in state.items()}
+        out = io.BytesIO()
+        np.savez(out, about=np.frombuffer(json.dumps(about).encode(), np.uint8), **arrays)
+        return out.getvalue()
+
+    def _read(self) -> tuple[dict, State]:
+        try:
+            with np.load(io.BytesIO(self.path.read_bytes()), allow_pickle=False) as file:
+                about = json.loads(file["about"].tobytes())
+                state = {k.removeprefix(_STATE): file[k] for k in file if k.startswith(_STATE)}
+            versions = about["format_version"], about["version"]
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
+            raise self._unusable("is damaged") from None
+        if versions != (FORMAT_VERSION, __version__):
+            raise self._unusable(f"was made by version {versions[1]}, in format {versions[0]}")
+        return about, state
+
+    def _unusable(self, cause: str) -> Sorry:
+        return Sorry(
+            f"The checkpoint {self.path} {cause}. To start again, leave out resume=True and add "
+            f"--overwrite; the best model so far, if there is one, is {self.model_path}."
+        )
+
+
+def _fingerprint(inputs: Inputs, params: scope_extract) -> str:
+    """A digest of all that decides the result."""
+    crystal, digest = inputs.crystal, hashlib.sha256()
+    atoms, data = crystal.atoms(), crystal.observations
+    arrays = [
+        *(atoms.xyz, atoms.b, atoms.b_aniso, atoms.occupancy),
+        data.f_obs.indices().as_vec3_double().as_numpy_array(),
+        data.f_obs.data().as_numpy_array(),
+        data.free.data().as_numpy_array(),
+    ]
+    if data.f_obs.sigmas() is not None:
+        arrays.append(data.f_obs.sigmas().as_numpy_array())
+    if data.phases is not None:
+        arrays += [part.as_numpy_array() for part in data.phases.data().as_abcd()]
+    for array in arrays:
+        digest.update(array.tobytes())
+    texts = [
+        *(atom.id_str() for atom in crystal.model.get_hierarchy().atoms()),
+        *(
+            item.as_str()
+            for item in parameters.changed(params).objects
+            if item.name not in _NO_EFFECT
+        ),
+        *(str(cif) for _, cif in inputs.restraint_files),
+        str(crystal.model.crystal_symmetry()),
+        inputs.library,
+    ]
+    digest.update("\n".join(texts).encode(errors="replace"))
+    return digest.hexdigest()

@@ -1,0 +1,96 @@
+"""The bonds that a model file declares in its SSBOND, LINK and struct_conn records."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import iotbx.pdb
+import iotbx.pdb.hierarchy
+import mmtbx.model
+from cctbx import sgtbx, uctbx
+from cctbx.geometry_restraints.linking_class import linking_class
+
+Atom = iotbx.pdb.hierarchy.atom
+
+_NON_METALS = {"H", "D", "B", "C", "N", "O", "F", "SI", "P", "S", "CL", "AS", "SE", "BR", "I"}
+_BACKBONE = ({"C", "N"}, {"O3'", "P"}, {"O3*", "P"})
+_STRETCHED = 0.5  # Å
+
+
+@dataclass(frozen=True)
+class Connection:
+    first: Atom
+    second: Atom
+    operation: sgtbx.rt_mx  # moves the second atom to the first
+    distance: float
+
+    @property
+    def kind(self) -> Literal["disulf", "metalc", "covale"]:
+        atoms = self.first, self.second
+        if all((atom.parent().resname, atom.name.strip()) == ("CYS", "SG") for atom in atoms):
+            return "disulf"
+        return "covale" if {a.element.strip().upper() for a in atoms} <= _NON_METALS else "metalc"
+
+
+def connections(model: mmtbx.model.manager) -> list[Connection]:
+    """The restrained bonds between residues, other than those of a standard backbone."""
+    manager = model.get_restraints_manager().geometry
+    atoms, cell = model.get_hierarchy().atoms(), model.crystal_symmetry().unit_cell()
+    residues = [n for n, r in enumerate(model.get_hierarchy().residue_groups()) for _ in r.atoms()]
+    origins = linking_class()
+    not_chemical = {origins.get_origin_id(name) for name in ("hydrogen bonds", "edits")}
+    found = {}
+    for i, partners in enumerate(manager.shell_sym_tables[0]):
+        for j, operations in partners.items():
+            for operation in operations:
+                apart = abs(residues[j] - residues[i]) if operation.is_unit_mx() else None
+                if apart == 0 or (apart == 1 and _is_backbone(atoms[i], atoms[j])):
+                    continue
+                bond = manager.bond_params_table.lookup(i, j)
+                if bond is not None and bond.origin_id not in not_chemical:
+                    link = _relabelled(atoms[i], atoms[j], operation, bond.distance_ideal, cell)
+                    found[link.first.i_seq, link.second.i_seq, str(operation)] = link
+    return list(found.values())
+
+
+def symmetry_code(operation: sgtbx.rt_mx, group: sgtbx.space_group) -> str:
+    """As in 2_655: the operator's place in cctbx's list, and 5 plus each lattice translation."""
+    for number, listed in enumerate(group.all_ops(), start=1):
+        pairs = zip(operation.t().as_double(), listed.t().as_double(), strict=True)
+        shift = [a - b for a, b in pairs]
+        if listed.r() == operation.r() and all(abs(s - round(s)) < 1e-6 for s in shift):
+            digits = [round(s) + 5 for s in shift]
+            if all(0 <= digit <= 9 for digit in digits):
+                return f"{number}_{''.join(map(str, digits))}"
+    return "?"
+
+
+def _is_backbone(first: Atom, second: Atom) -> bool:
+    classes = {
+        iotbx.pdb.common_residue_names_get_class(a.parent().resname) for a in (first, second)
+    }
+    return (
+        {first.name.strip(), second.name.strip()} in _BACKBONE
+        and classes <= {"common_amino_acid", "common_rna_dna"}
+        and not (first.hetero or second.hetero)
+    )
+
+
+def _relabelled(
+    first: Atom, second: Atom, operation: sgtbx.rt_mx, ideal: float, cell: uctbx.unit_cell
+) -> Connection:
+    """The bond, moved to other conformers of its atoms if those now hold the bonded positions."""
+
+    def joining(a: Atom, b: Atom) -> Connection:
+        distance = cell.distance(cell.fractionalize(a.xyz), operation * cell.fractionalize(b.xyz))
+        return Connection(a, b, operation, distance)
+
+    link = joining(first, second)
+    if abs(link.distance - ideal) < _STRETCHED:
+        return link
+    others = [joining(a, b) for a in _conformers(first) for b in _conformers(second)]
+    best = min(others, key=lambda other: abs(other.distance - ideal))
+    return best if abs(best.distance - ideal) < _STRETCHED else link
+
+
+def _conformers(atom: Atom) -> list[Atom]:
+    return [other for other in atom.parent().parent().atoms() if other.name == atom.name]

@@ -1,0 +1,64 @@
+"""Turn a protocol's hierarchy into the model that is measured and written."""
+
+from collections import defaultdict
+
+import iotbx.pdb.hierarchy
+import mmtbx.model
+import numpy as np
+from cctbx.array_family import flex
+from libtbx.utils import Sorry, null_out
+
+from rrr_cctbx.crystal.crystal import Crystal
+
+
+def finished_model(crystal: Crystal, hierarchy: iotbx.pdb.hierarchy.root) -> mmtbx.model.manager:
+    """A restrained copy, rounded as a PDB file rounds, so that all outputs hold one model."""
+    hierarchy = rounded(hierarchy)
+    if _identities(hierarchy) != _identities(crystal.model.get_hierarchy()):
+        return crystal.restrain(hierarchy)
+    model = mmtbx.model.manager(
+        pdb_hierarchy=hierarchy,
+        crystal_symmetry=crystal.model.crystal_symmetry(),
+        restraint_objects=crystal.model.get_restraint_objects(),
+        log=null_out(),
+    )
+    model.restraints_manager = crystal.model.get_restraints_manager()
+    return model
+
+
+def rounded(hierarchy: iotbx.pdb.hierarchy.root) -> iotbx.pdb.hierarchy.root:
+    hierarchy = hierarchy.deep_copy()
+    atoms = hierarchy.atoms()
+    atoms.reset_i_seq()
+    atoms.reset_serial()
+    xyz, b = atoms.extract_xyz().as_numpy_array(), atoms.extract_b().as_numpy_array()
+    uij = atoms.extract_uij().as_double().as_numpy_array().reshape(-1, 6)
+    occupancy = atoms.extract_occ().as_numpy_array()
+    if not all(np.isfinite(values).all() for values in (xyz, b, uij, occupancy)):
+        raise Sorry("The refinement diverged, and no model was written. Try another seed.")
+    atoms.set_xyz(flex.vec3_double(xyz.round(3)))
+    atoms.set_b(flex.double(b.round(2)))
+    atoms.set_uij(flex.sym_mat3_double(uij.round(4).tolist()))
+    hundredths = np.round(100 * occupancy)
+    for site in _split_sites(hierarchy):
+        # Largest remainders: a site's conformers keep their sum.
+        exact = np.round(100 * occupancy[site], 6)
+        floor = np.floor(exact)
+        raised = np.argsort(floor - exact, kind="stable")[: round(exact.sum() - floor.sum())]
+        floor[raised] += 1
+        hundredths[site] = floor
+    atoms.set_occ(flex.double(hundredths / 100))
+    return hierarchy
+
+
+def _split_sites(hierarchy: iotbx.pdb.hierarchy.root) -> list[list[int]]:
+    sites = defaultdict(list)
+    for number, residue in enumerate(hierarchy.residue_groups()):
+        for group in residue.atom_groups():
+            for atom in group.atoms() if group.altloc else ():
+                sites[number, atom.name].append(atom.i_seq)
+    return list(sites.values())
+
+
+def _identities(hierarchy: iotbx.pdb.hierarchy.root) -> list[str]:
+    return [atom.id_str() for atom in hierarchy.atoms()]

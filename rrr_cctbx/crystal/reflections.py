@@ -1,0 +1,213 @@
+"""From the columns of the user's files to the observations that a protocol refines against."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from cctbx import crystal, miller
+from cctbx.array_family import flex
+from libtbx.phil import scope_extract
+from libtbx.utils import Sorry, null_out
+
+from rrr_cctbx.crystal import free_set
+from rrr_cctbx.crystal.columns import Column, choose_phases
+from rrr_cctbx.crystal.crystal import Observations
+from rrr_cctbx.crystal.free_set import FreeSet
+from rrr_cctbx.crystal.symmetry import adopt, same_frame
+from rrr_cctbx.crystal.twinning import checked_twin_law
+from rrr_cctbx.monitor import Monitor
+
+_FEWEST = 50  # reflections; cctbx cannot scale fewer
+_LOW_RESOLUTION = 2.0  # Å
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """The data as they came, with the crystal's symmetry, to be written out again."""
+
+    observed: miller.array
+    label: str
+    free_set: FreeSet
+    phase_label: str | None
+
+
+def read_reflections(
+    columns: Sequence[Column],
+    observed: Column,
+    symmetry: crystal.symmetry,
+    model_name: str,
+    params: scope_extract,
+    monitor: Monitor,
+) -> tuple[Observations, Measurements]:
+    array = _measured(adopt(observed.array, observed.file, symmetry, model_name, monitor))
+    _require_enough(array, observed)
+    kind = "intensities" if array.is_xray_intensity_array() else "amplitudes"
+    mates = ", Friedel mates averaged" if array.anomalous_flag() else ""
+    monitor.say(f"Observations: {observed.name} from {observed.file} ({kind}{mates})")
+    existing = _existing_free_set(columns, observed, symmetry, model_name, params, monitor)
+    f_obs = _within_limits(_amplitudes(array, monitor), existing, params.data, monitor)
+    _require_enough(f_obs, observed)
+    if existing is None:
+        flags = free_set.generate_free_set(f_obs, params.seed)
+        monitor.warn(
+            "The data have no free set. One was generated from the seed and is written to the "
+            "MTZ file. R-free starts biased, because the model has seen these reflections."
+        )
+    else:
+        flags = free_set.extend(existing, f_obs, params.seed, monitor)
+    free = flags.flags.array(flex.bool(flags.free)).common_set(f_obs)
+    _report(f_obs, free, flags, observed, monitor)
+    phases, phase_label = _phases(columns, observed, f_obs, params, monitor)
+    twin_law = checked_twin_law(params.twin_law, f_obs)
+    return (
+        Observations(f_obs, free, phases, twin_law, params.scattering_table),
+        Measurements(array, observed.name, flags, phase_label),
+    )
+
+
+def _measured(array: miller.array) -> miller.array:
+    """The finite values, each once; without sigmas if none is positive."""
+    finite = np.isfinite(array.data().as_numpy_array())
+    if array.sigmas() is not None:
+        sigmas = array.sigmas().as_numpy_array()
+        if np.any(sigmas > 0):
+            finite &= np.isfinite(sigmas)
+        else:
+            array = array.customized_copy(sigmas=None).set_observation_type(array)
+    if array.anomalous_flag() is None:
+        array = array.customized_copy(anomalous_flag=False).set_observation_type(array)
+    array = array.select(flex.bool(finite)).map_to_asu()
+    return array if array.is_unique_set_under_symmetry() else _merged(array)
+
+
+def _merged(array: miller.array) -> miller.array:
+    merging = _with_positive_sigmas(array).merge_equivalents(use_internal_variance=False)
+    return merging.array().set_observation_type(array)
+
+
+def _with_positive_sigmas(array: miller.array) -> miller.array:
+    """A reflection without an error gets the median error."""
+    if array.sigmas() is None:
+        return array
+    sigmas = array.sigmas().as_numpy_array()
+    sigmas = np.where(sigmas > 0, sigmas, np.median(sigmas[sigmas > 0]))
+    return array.customized_copy(sigmas=flex.double(sigmas)).set_observation_type(array)
+
+
+def _amplitudes(array: miller.array, monitor: Monitor) -> miller.array:
+    """Positive, non-anomalous amplitudes."""
+    array = _with_positive_sigmas(array)
+    if array.is_xray_intensity_array():
+        if array.anomalous_flag():
+            array = _merged(array.as_non_anomalous_array().set_observation_type(array))
+        array = _french_wilson(array, monitor)
+    positive = array.select(array.data() > 0)
+    if dropped := array.size() - positive.size():
+        monitor.say(f"{dropped} amplitudes are not positive and are left out.")
+    if positive.anomalous_flag() and positive.size():
+        positive = _merged(positive.as_non_anomalous_array())
+    return positive.set_observation_type_xray_amplitude()
+
+
+def _french_wilson(intensities: miller.array, monitor: Monitor) -> miller.array:
+    if intensities.sigmas() is not None:
+        try:
+            amplitudes = intensities.french_wilson(log=null_out())
+        except (Sorry, ValueError, AssertionError):  # too few reflections, or identical sigmas
+            amplitudes = None
+        if amplitudes is not None:
+            monitor.say("Intensities were converted to amplitudes by the French-Wilson method.")
+            return amplitudes
+    monitor.warn(
+        "The French-Wilson method needs more reflections or real sigmas; "
+        "amplitudes are the square roots of the intensities."
+    )
+    return intensities.f_sq_as_f()
+
+
+def _existing_free_set(
+    columns: Sequence[Column],
+    observed: Column,
+    symmetry: crystal.symmetry,
+    model_name: str,
+    params: scope_extract,
+    monitor: Monitor,
+) -> FreeSet | None:
+    found = free_set.flag_columns(columns, params.data.free_labels, observed)
+    if not found:
+        if params.data.free_value is not None:
+            raise Sorry(f"data.free_value is set, but {observed.file} has no free flags.")
+        return None
+    first, *others = found
+    if others:
+        monitor.say(
+            f"Of the flag columns {', '.join(column.name for column in found)}, the first is "
+            "used; data.free_labels chooses another."
+        )
+    aside = Monitor() if first.file == observed.file else monitor  # a file's warnings come once
+    flags = adopt(first.array, first.file, symmetry, model_name, aside)
+    return free_set.read_free_set(flags, first.name, params.data.free_value, monitor)
+
+
+def _within_limits(
+    f_obs: miller.array, flags: FreeSet | None, limits: scope_extract, monitor: Monitor
+) -> miller.array:
+    d_min = limits.high_resolution
+    if d_min is None and flags and f_obs.size() and flags.flags.d_min() > 1.001 * f_obs.d_min():
+        d_min = flags.flags.d_min() - 1e-6
+        monitor.warn(
+            f"The free flags stop at {d_min:.2f} Å, and finer reflections are left out. "
+            f"Set data.high_resolution={np.floor(100 * f_obs.d_min()) / 100:.2f} to use them all."
+        )
+    return f_obs.resolution_filter(d_max=limits.low_resolution or 0, d_min=d_min or 0)
+
+
+def _require_enough(array: miller.array, observed: Column) -> None:
+    if array.size() < _FEWEST:
+        raise Sorry(
+            f"{observed.file}: only {array.size()} reflections of {observed.name} can be used, "
+            f"and {_FEWEST} are needed. Check the labels and the resolution limits."
+        )
+
+
+def _report(
+    f_obs: miller.array, free: miller.array, flags: FreeSet, observed: Column, monitor: Monitor
+) -> None:
+    count = free.data().count(True)
+    if not 0 < 2 * count <= 1.2 * f_obs.size():
+        raise Sorry(
+            f"{observed.file}: flag {flags.value} of {flags.label} marks {count} of the "
+            f"{f_obs.size()} reflections in use, which is no free set. "
+            "Check data.free_labels, data.free_value and the resolution limits."
+        )
+    d_max, d_min = f_obs.d_max_min()
+    monitor.say(f"Reflections: {f_obs.size()} from {d_max:.2f} to {d_min:.2f} Å")
+    monitor.say(
+        f"Free set: {flags.label or 'generated'}, value {flags.value}, "
+        f"{count} reflections ({count / f_obs.size():.1%})"
+    )
+    if d_min > _LOW_RESOLUTION:
+        monitor.warn(f"At {d_min:.2f} Å resolution the data cannot separate close conformers.")
+
+
+def _phases(
+    columns: Sequence[Column],
+    observed: Column,
+    f_obs: miller.array,
+    params: scope_extract,
+    monitor: Monitor,
+) -> tuple[miller.array | None, str | None]:
+    """Coefficients for each of ``f_obs``; zero where the file has none."""
+    column = choose_phases(columns, observed, params.data.use_phases, monitor)
+    if column is not None and not same_frame(column.array, f_obs.crystal_symmetry()):
+        monitor.warn(f"The phases {column.name} have another symmetry and are not used.")
+        column = None
+    if column is None:
+        monitor.say("Phases: from the model")
+        return None, None
+    given = column.array.customized_copy(crystal_symmetry=f_obs.crystal_symmetry())
+    given = given.as_non_anomalous_array().map_to_asu()
+    if not given.is_unique_set_under_symmetry():
+        given = given.merge_equivalents().array()
+    monitor.say(f"Phases: experimental, {column.name}")
+    return given.matching_set(f_obs, data_substitute=(0, 0, 0, 0)), column.name

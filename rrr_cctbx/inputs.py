@@ -1,0 +1,133 @@
+"""From files or cctbx objects to a checked, restrained crystal."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import iotbx.pdb.hierarchy
+import mmtbx.model
+from iotbx.data_manager import DataManager
+from libtbx.phil import scope_extract
+from libtbx.utils import Sorry
+
+from rrr_cctbx import parameters
+from rrr_cctbx.arrays import Mask
+from rrr_cctbx.crystal.columns import Column, choose_observations, columns_of_file
+from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.crystal.files import read_files
+from rrr_cctbx.crystal.limits import check_size
+from rrr_cctbx.crystal.model_checks import checked_hierarchy
+from rrr_cctbx.crystal.reflections import Measurements, read_reflections
+from rrr_cctbx.crystal.restraints import Restrainer
+from rrr_cctbx.crystal.symmetry import common_symmetry, describe
+from rrr_cctbx.monitor import Monitor
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A crystal, with what the writers need to know of where it came from."""
+
+    crystal: Crystal
+    measurements: Measurements
+    model_name: str
+    data_name: str
+    model_file: Any  # the parsed PDB or mmCIF file, or None
+    restraint_files: tuple[tuple[str, Any], ...]  # names and parsed CIFs
+    library: str  # where the other restraints came from
+
+
+def load(*args: str | Path, monitor: Monitor | None = None) -> tuple[Crystal, scope_extract]:
+    """The crystal and the parameters for a command line, such as (model, data, "seed=1")."""
+    manager, params = read_arguments([str(arg) for arg in args])
+    return from_data_manager(manager, params, monitor or Monitor()).crystal, params
+
+
+def read_arguments(args: Sequence[str]) -> tuple[DataManager, scope_extract]:
+    """Files and ``name=value`` words, in any order. The words override parameter files."""
+    words = [arg for arg in args if "=" in arg and not _is_file(arg)]
+    manager = read_files(arg for arg in args if arg not in words)
+    files = [manager.get_phil(name) for name in manager.get_phil_names()]
+    return manager, parameters.parse(files + words)
+
+
+def from_data_manager(manager: DataManager, params: scope_extract, monitor: Monitor) -> Inputs:
+    models, data = manager.get_model_names(), manager.get_miller_array_names()
+    if not models:
+        raise Sorry("No model was given. Add a PDB or mmCIF file.")
+    if len(models) > 1:
+        raise Sorry(f"{' and '.join(models)} are both models. Give only one.")
+    if not data:
+        raise Sorry(f"No reflections were given for {models[0]}. Add an MTZ or mmCIF file.")
+    columns = [c for name in data for c in columns_of_file(name, manager.get_miller_array(name))]
+    if not columns:
+        raise Sorry(f"{', '.join(data)}: there are no reflections. Give the file of merged data.")
+    return prepare(manager.get_model(models[0]), models[0], columns, params, monitor)
+
+
+def prepare(
+    model: mmtbx.model.manager,
+    name: str,
+    columns: Sequence[Column],
+    params: scope_extract,
+    monitor: Monitor,
+) -> Inputs:
+    """Check a model and its data against each other, and restrain a copy of the model."""
+    try:
+        hierarchy = checked_hierarchy(model.get_hierarchy(), monitor)
+    except Sorry as error:
+        raise Sorry(f"{name}: {error}") from None
+    _describe_model(hierarchy, model, name, monitor)
+    observed = choose_observations(columns, params.data.labels)
+    symmetry = common_symmetry(
+        model.crystal_symmetry(), name, observed.array.crystal_symmetry(), observed.file, monitor
+    )
+    monitor.say(f"Symmetry: {describe(symmetry)}")
+    observations, measurements = read_reflections(
+        columns, observed, symmetry, name, params, monitor
+    )
+    check_size(hierarchy, symmetry, observations.f_obs, name)
+    masks = {key: _mask(hierarchy, params, key) for key in ("fixed", "untangle", "split")}
+    cifs = tuple(model.get_restraint_objects() or ())
+    restrainer = Restrainer(
+        symmetry,
+        cif_objects=cifs,
+        params=params,
+        neutron=params.scattering_table == "neutron",
+        links=model.get_model_input(),
+        say=monitor.say,
+        warn=monitor.warn,
+    )
+    crystal = Crystal(restrainer(hierarchy), observations, restrainer, **masks)
+    return Inputs(
+        crystal, measurements, name, observed.file, model.get_model_input(), cifs, restrainer.source
+    )
+
+
+def _is_file(text: str) -> bool:
+    try:
+        return Path(text).is_file()
+    except OSError:  # too long for a name
+        return False
+
+
+def _describe_model(
+    hierarchy: iotbx.pdb.hierarchy.root, model: mmtbx.model.manager, name: str, monitor: Monitor
+) -> None:
+    split = sum(group.atoms_size() for group in hierarchy.atom_groups() if group.altloc)
+    monitor.say(f"Model: {name}, {hierarchy.atoms_size()} atoms, {split} with an altloc")
+    if model.mtrix_expanded():
+        monitor.warn("The copies that MTRIX records describe were added to the model.")
+
+
+def _mask(hierarchy: iotbx.pdb.hierarchy.root, params: scope_extract, key: str) -> Mask | None:
+    text = getattr(params.selection, key)
+    if text is None:
+        return None
+    try:
+        mask = hierarchy.atom_selection_cache().selection(text).as_numpy_array()
+    except (Sorry, RuntimeError, ValueError) as error:
+        raise Sorry(f'selection.{key}="{text}" is not an atom selection: {error}') from None
+    if not mask.any():
+        raise Sorry(f'selection.{key}="{text}" selects no atom. Correct it or leave it out.')
+    return mask

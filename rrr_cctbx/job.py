@@ -1,0 +1,65 @@
+"""One run: measure the input, apply a protocol, and measure what it made."""
+
+import time
+from dataclasses import replace
+
+from libtbx.phil import scope_extract
+from libtbx.utils import Sorry
+
+from rrr_cctbx import parameters
+from rrr_cctbx.crystal.finished import finished_model
+from rrr_cctbx.crystal.statistics import Statistics, measure
+from rrr_cctbx.crystal.twinning import suspected_twin
+from rrr_cctbx.inputs import Inputs
+from rrr_cctbx.kernels import use_threads
+from rrr_cctbx.monitor import Monitor
+from rrr_cctbx.result import Result, Timing
+
+_HOPELESS_R = 0.5
+
+
+def assess(inputs: Inputs, monitor: Monitor) -> Statistics:
+    """The input's statistics. Stops if the model does not explain the data."""
+    crystal = inputs.crystal
+    with use_threads(1):
+        fmodel = crystal.fmodel()
+        twin = None if crystal.observations.twin_law else suspected_twin(fmodel)
+    if twin is not None:
+        law, fraction = twin
+        monitor.warn(
+            f"The data look twinned, with a fraction of about {fraction:.2f}. Set twin_law={law}."
+            if fraction < 0.85
+            else f"The data fit the model better when reindexed by {law}. Reindex them."
+        )
+    if not fmodel.r_work() <= _HOPELESS_R:
+        raise Sorry(
+            f"{inputs.model_name} does not fit the data in {inputs.data_name}: R is "
+            f"{fmodel.r_work():.2f}. Check that they are of one crystal, with the same indexing "
+            "and origin."
+        )
+    initial = measure(crystal.model, fmodel)
+    monitor.say(f"Start: R-work {initial.r_work:.4f}, R-free {initial.r_free:.4f}")
+    return initial
+
+
+def execute(inputs: Inputs, initial: Statistics, params: scope_extract, monitor: Monitor) -> Result:
+    start = time.perf_counter()
+    with use_threads(parameters.threads(params)):
+        outcome = parameters.protocol_module(params.protocol).run(inputs.crystal, params, monitor)
+        model = finished_model(inputs.crystal, outcome.hierarchy)
+        fmodel = replace(inputs.crystal, model=model).fmodel()
+    return Result(
+        model=model,
+        fmodel=fmodel,
+        initial_model=inputs.crystal.model,
+        initial=initial,
+        final=measure(model, fmodel),
+        groups=outcome.groups,
+        edits=outcome.edits,
+        notes=outcome.notes,
+        warnings=tuple(dict.fromkeys(monitor.warnings)),
+        trace=tuple(monitor.trace),
+        timing=Timing(time.perf_counter() - start, monitor.rrr_iterations, monitor.rrr_seconds),
+        _inputs=inputs,
+        _params=params,
+    )

@@ -1,0 +1,203 @@
+"""The master PHIL, and reading a user's choices against it."""
+
+import difflib
+import functools
+import importlib.util
+import os
+from collections.abc import Iterable, Iterator
+from types import ModuleType
+
+import iotbx.phil
+from libtbx import Auto
+from libtbx.phil import definition, scope, scope_extract
+from libtbx.utils import Sorry
+
+from rrr_cctbx.crystal.restraints import interpretation_phil
+
+PROTOCOLS = ("untangle", "refine", "paper")
+MOST_AUTOMATIC_THREADS = 8
+
+_GENERAL = """
+protocol = *untangle refine paper
+  .type = choice
+  .help = "untangle searches for the right conformer labels and refines; refine keeps the labels;"
+          "paper is the method of Mandaiya and Elser with its published settings."
+seed = 0
+  .type = int(value_min=0, value_max=4294967295)
+  .help = "Seeds every random choice, a generated free set included."
+nproc = Auto
+  .type = int(value_min=1, value_max=1024)
+  .help = "Number of threads. Auto uses the available cores, at most 8."
+resume = False
+  .type = bool
+  .help = "Go on from the checkpoint of an interrupted run with the same output.prefix."
+          "Without a checkpoint the run starts from the beginning."
+twin_law = None
+  .type = str
+  .help = "The twin operator, such as h,-k,-l. The twin fraction is fitted."
+scattering_table = *n_gaussian wk1995 it1992 electron neutron
+  .type = choice
+  .help = "Form factors. The first three are for X-rays."
+rrr
+  .help = "The reflect-reflect-relax iteration"
+{
+  beta = Auto
+    .type = float(value_min=0.001, value_max=1.999)
+    .help = "The step β. Auto leaves it to the protocol."
+  iterations = Auto
+    .type = int(value_min=0, value_max=100000000)
+    .help = "The most iterations to make. Auto leaves it to the protocol."
+}
+data
+  .help = "Which reflections to use"
+{
+  labels = None
+    .type = str
+    .help = "The observations, by a column label such as FOBS, or as FILE:LABEL."
+  free_labels = None
+    .type = str
+    .help = "The free flags, by their column label, or as FILE:LABEL."
+  free_value = None
+    .type = int
+    .help = "The flag that marks the free set. By default it is inferred from the counts."
+  high_resolution = None
+    .type = float(value_min=0.1, value_max=100)
+    .help = "Leave out reflections finer than this, in Å."
+  low_resolution = None
+    .type = float(value_min=0.1, value_max=10000)
+    .help = "Leave out reflections coarser than this, in Å."
+  use_phases = Auto
+    .type = bool
+    .help = "Use the file's Hendrickson-Lattman coefficients as experimental phases."
+            "Auto does so unless they may have come from a model."
+}
+selection
+  .help = "Atom selections in cctbx's syntax, such as: chain A and resseq 30:45"
+{
+  fixed = None
+    .type = atom_selection
+    .help = "Atoms that keep their positions, B values and occupancies. By default, none."
+  untangle = None
+    .type = atom_selection
+    .help = "Atoms whose conformer labels may change. By default, all."
+  split = None
+    .type = atom_selection
+    .help = "Atoms that split.mode=auto may split or merge. By default, all."
+}
+output
+  .help = "Where the results go"
+{
+  prefix = None
+    .type = str
+    .help = "The start of every output's path. By default, the model's name with _rrr added,"
+            "in the current folder."
+  overwrite = False
+    .type = bool
+    .help = "Replace outputs that exist, as --overwrite does. Inputs are never replaced."
+}
+"""
+
+
+def protocol_module(name: str) -> ModuleType:
+    return importlib.import_module(f"rrr_cctbx.protocols.{name}")
+
+
+def _own_text() -> str:
+    present = [n for n in PROTOCOLS if importlib.util.find_spec(f"rrr_cctbx.protocols.{n}")]
+    return _GENERAL + "".join(protocol_module(name).PHIL for name in present)
+
+
+@functools.cache
+def own_phil() -> scope:
+    """The parameters that this project defines."""
+    return iotbx.phil.parse(_own_text())
+
+
+@functools.cache
+def master_phil() -> scope:
+    """All parameters: ours, and cctbx's for restraints."""
+    master = iotbx.phil.parse(_own_text())
+    master.adopt_scope(interpretation_phil())
+    return master
+
+
+def definitions(phil: scope) -> Iterator[tuple[str, definition]]:
+    """Each parameter with its full name."""
+    return ((entry.path, entry.object) for entry in phil.all_definitions())
+
+
+def parse(sources: Iterable[scope | str] = ()) -> scope_extract:
+    """Parameters from parsed files and ``name=value`` strings; later ones take precedence."""
+    master = master_phil()
+    try:
+        scopes = [_assignments(item) if isinstance(item, str) else item for item in sources]
+        working, unused = master.fetch(sources=scopes, track_unused_definitions=True)
+        if unused:
+            raise _unknown(unused[0].path, unused[0].object.where_str)
+        params = working.extract()
+    except RuntimeError as error:
+        raise Sorry(f"{error}\n--show-defaults lists the parameters and their ranges.") from None
+    check(params)
+    return params
+
+
+def check(params: scope_extract) -> None:
+    """Stop at what PHIL's types let through."""
+    for path, parameter in definitions(own_phil()):
+        value, default = functools.reduce(getattr, path.split("."), params), parameter.extract()
+        if (value is None or value is Auto) and value is not default:
+            raise Sorry(f"{path} cannot be {value}. Give it a value, or leave it at {default}.")
+    high, low = params.data.high_resolution, params.data.low_resolution
+    if high is not None and low is not None and high >= low:
+        raise Sorry(
+            f"data.high_resolution={high:g} must be a smaller number than "
+            f"data.low_resolution={low:g}."
+        )
+
+
+def changed(params: scope_extract) -> scope:
+    """The parameters that differ from their defaults."""
+    master = master_phil()
+    return master.fetch_diff(master.format(python_object=params))
+
+
+def effective(params: scope_extract) -> str:
+    """PHIL text with every parameter of ours, and those of cctbx's that were changed."""
+    borrowed = interpretation_phil()
+    difference = borrowed.fetch_diff(borrowed.format(python_object=params))
+    return own_phil().format(python_object=params).as_str() + difference.as_str()
+
+
+def threads(params: scope_extract) -> int:
+    if params.nproc is not Auto:
+        return params.nproc
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, MOST_AUTOMATIC_THREADS)
+
+
+def _assignments(text: str) -> scope:
+    """PHIL text, in which a name may be cut down to its last parts if that leaves it unique."""
+    phil = iotbx.phil.parse(text, source_info="the arguments")
+    if "{" in text:
+        return phil
+    for item in phil.all_definitions():
+        if not any(f".{path}".endswith(f".{item.path}") for path in _names(master_phil())):
+            raise _unknown(item.path)
+    ours = all(
+        any(f".{path}".endswith(f".{item.path}") for path in _names(own_phil()))
+        for item in phil.all_definitions()
+    )
+    master = own_phil() if ours else master_phil()
+    return master.command_line_argument_interpreter(assume_when_ambiguous=False).process_arg(text)
+
+
+def _names(phil: scope) -> list[str]:
+    return [path for path, _ in definitions(phil)]
+
+
+def _unknown(name: str, where: str = "") -> Sorry:
+    names = _names(own_phil())
+    spellings = {path.rpartition(".")[2]: path for path in names} | {path: path for path in names}
+    near = difflib.get_close_matches(name, spellings, n=1)
+    advice = f"Did you mean {spellings[near[0]]}? " if near else ""
+    return Sorry(f"Unknown parameter {name}{where}. {advice}--show-defaults lists them all.")

@@ -1,0 +1,94 @@
+"""The files of a run: which there are, whether they may be written, and writing them."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from libtbx.utils import Sorry
+
+from rrr_cctbx import __version__, atomic, parameters
+from rrr_cctbx.crystal.connections import connections
+from rrr_cctbx.crystal.header import Header
+from rrr_cctbx.crystal.write_mmcif import mmcif_text
+from rrr_cctbx.crystal.write_mtz import mtz_bytes
+from rrr_cctbx.crystal.write_pdb import pdb_text, why_not_pdb
+from rrr_cctbx.report.record import json_text
+from rrr_cctbx.result import Result
+
+LOG_SUFFIX = ".log"
+
+
+def _header(result: Result) -> Header:
+    return Header.of(result._params.protocol, result.final, result._inputs.crystal.observations)
+
+
+def _pdb(result: Result) -> str | None:
+    if why_not_pdb(result.model.get_hierarchy()):
+        return None
+    links = connections(result.model)
+    return pdb_text(result.model, links, _header(result), result._inputs.model_file)
+
+
+def _mmcif(result: Result) -> str:
+    model = result.model
+    return mmcif_text(
+        model.get_hierarchy(), model.crystal_symmetry(), connections(model), _header(result)
+    )
+
+
+def _mtz(result: Result) -> bytes:
+    return mtz_bytes(result._inputs.measurements, result.fmodel)
+
+
+def _parameters(result: Result) -> str:
+    inputs = result._inputs
+    files = [inputs.model_name, inputs.data_name, *(name for name, _ in inputs.restraint_files)]
+    return (
+        f"# The parameters of a run of rrr_cctbx {__version__} on {list(dict.fromkeys(files))}.\n"
+        "# To repeat it, give those files, this one and a new output.prefix.\n"
+        + parameters.effective(result._params)
+    )
+
+
+# The suffix of each file, and its content; None where this result has no such file.
+WRITERS: dict[str, Callable[[Result], str | bytes | None]] = {
+    ".pdb": _pdb,
+    ".cif": _mmcif,
+    ".mtz": _mtz,
+    ".eff": _parameters,
+    ".json": json_text,
+}
+
+
+def check_paths(paths: Sequence[Path], inputs: Iterable[str], overwrite: bool) -> None:
+    """Stop now if any of ``paths`` could not or should not be written later."""
+    sources = [Path(name) for name in inputs if Path(name).exists()]
+    existing = [path for path in paths if path.exists()]
+    for path in existing:
+        if any(path.samefile(source) for source in sources):
+            raise Sorry(f"{path} is an input and is never replaced. Choose another output.prefix.")
+        if path.is_dir():
+            raise Sorry(f"{path} is a folder. Choose another output.prefix.")
+    if existing and not overwrite:
+        raise Sorry(
+            f"These outputs exist already: {', '.join(map(str, existing))}. "
+            "Add --overwrite to replace them, or choose another output.prefix."
+        )
+    for path in paths:
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK | os.X_OK)):
+            raise Sorry(f"{folder} is not a writable folder. Choose another output.prefix.")
+
+
+def write(result: Result, prefix: str, log: str) -> None:
+    contents = {LOG_SUFFIX: log} | {suffix: writer(result) for suffix, writer in WRITERS.items()}
+    atomic.write_all(
+        {
+            Path(prefix + suffix): data.encode(errors="replace") if isinstance(data, str) else data
+            for suffix, data in contents.items()
+            if data is not None
+        }
+    )
+    for suffix, data in contents.items():
+        if data is None:  # an earlier run's file would pass for this one's
+            Path(prefix + suffix).unlink(missing_ok=True)

@@ -1,0 +1,95 @@
+"""A result as plain data, for the JSON file."""
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from rrr_cctbx import __version__
+from rrr_cctbx.crystal.names import atom_name
+from rrr_cctbx.crystal.statistics import Statistics
+from rrr_cctbx.outcome import Group
+from rrr_cctbx.result import Result
+
+FORMAT_VERSION = 1
+
+
+def record(result: Result) -> dict[str, Any]:
+    atoms = result.model.get_hierarchy().atoms()
+
+    def described(group: Group) -> dict[str, Any]:
+        return {
+            "name": group.name,
+            "atoms": [atom_name(atoms[int(i)]) for i in group.atoms],
+            "changed": group.changed,
+            "certainty": "sure" if group.sure else "undetermined",
+            "margin": group.margin,
+            "gain": group.gain,
+            "changes": group.changes,
+        }
+
+    return _plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "version": __version__,
+            "protocol": result._params.protocol,
+            "seed": result._params.seed,
+            "verdict": result.verdict,
+            "worse_than_input": bool(result.worse),
+            "input": _input(result),
+            "initial": _statistics(result.initial),
+            "final": _statistics(result.final),
+            "changes": result.changes,
+            "tangles": [group.name for group in result.tangles],
+            "groups": [described(group) for group in result.groups],
+            "edits": [asdict(edit) for edit in result.edits],
+            "notes": result.notes,
+            "warnings": result.warnings,
+            "timing": asdict(result.timing),
+            "trace": [asdict(point) for point in result.trace],
+        }
+    )
+
+
+def json_text(result: Result) -> str:
+    return json.dumps(record(result), indent=1, allow_nan=False) + "\n"
+
+
+def _input(result: Result) -> dict[str, Any]:
+    inputs = result._inputs
+    measurements, observations = inputs.measurements, inputs.crystal.observations
+    d_max, d_min = observations.f_obs.d_max_min()
+    return {
+        "model": inputs.model_name,
+        "data": inputs.data_name,
+        "labels": measurements.label,
+        "free_labels": measurements.free_set.label,
+        "free_value": measurements.free_set.value,
+        "phase_labels": measurements.phase_label,
+        "reflections": observations.f_obs.size(),
+        "free_reflections": observations.free.data().count(True),
+        "high_resolution": d_min,
+        "low_resolution": d_max,
+        "space_group": str(observations.f_obs.space_group_info()),
+        "unit_cell": observations.f_obs.unit_cell().parameters(),
+        "restraint_library": inputs.library,
+    }
+
+
+def _statistics(statistics: Statistics) -> dict[str, Any]:
+    values = asdict(statistics)
+    geometry = {key: values.pop(key) for key in ("bond_rmsd", "angle_rmsd", "clashes")}
+    return values | {"geometry": geometry}
+
+
+def _plain(value: Any) -> Any:
+    """Built-in types alone, with null for a number that is not finite."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    return None if isinstance(value, float) and not math.isfinite(value) else value
