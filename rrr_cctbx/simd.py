@@ -5,11 +5,11 @@ the vector itself, and LLVM maps it onto whatever registers the processor has. `
 between lanes, and between lanes and a number. Nothing here checks bounds.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -19,6 +19,8 @@ WIDTH = 16
 _FLOATS = ir.VectorType(ir.FloatType(), WIDTH)
 _INTEGERS = ir.VectorType(ir.IntType(32), WIDTH)
 _intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic  # callers omit the first argument
+_NODES = np.cos(np.pi * (np.arange(6) + 0.5) / 6) / 2  # Chebyshev's, between −½ and ½
+_EXP2 = np.polynomial.polynomial.polyfit(_NODES, 2**_NODES, 5).tolist()
 _FUSE = ("contract",)  # numba lets LLVM reorder any instruction that has no flag of its own
 
 
@@ -160,10 +162,9 @@ def exp2(typing: Any, lanes: Any) -> Any:
         shifted = builder.fadd(values[0], _all(1.5 * 2**23), flags=_FUSE)
         whole = builder.fsub(shifted, _all(1.5 * 2**23), flags=_FUSE)
         rest = builder.fsub(values[0], whole, flags=_FUSE)
-        series = _all(math.log(2) ** 6 / math.factorial(6))
-        for order in range(5, -1, -1):
-            term = _all(math.log(2) ** order / math.factorial(order))
-            series = builder.fadd(builder.fmul(series, rest, flags=_FUSE), term, flags=_FUSE)
+        series = _all(_EXP2[-1])
+        for term in _EXP2[-2::-1]:
+            series = builder.fadd(builder.fmul(series, rest, flags=_FUSE), _all(term), flags=_FUSE)
         exponent = builder.shl(builder.bitcast(shifted, _INTEGERS), _all(23, _INTEGERS))
         power = builder.bitcast(builder.add(builder.bitcast(series, _INTEGERS), exponent), _FLOATS)
         return builder.select(builder.fcmp_ordered("<", values[0], _all(-120.0)), _all(0.0), power)

@@ -6,12 +6,13 @@ depend on the number of threads, so neither does any bit of the result.
 """
 
 from collections.abc import Callable
+from itertools import compress
 
 import numpy as np
 import scipy.fft
 from cctbx import xray
 
-from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.arrays import Complexes, Floats, Ints, Mask
 from rrr_cctbx.atoms import B_PER_U, Atoms
 from rrr_cctbx.density import gaussians
 from rrr_cctbx.density.engine import Overlaps
@@ -43,8 +44,9 @@ class FastEngine:
         self._metric = _IDENTITY @ self._to_covariance
 
         nx, ny, nz = self.lattice.shape
-        planes = max(1, SLAB_POINTS // (ny * nz))
+        planes = max(2, SLAB_POINTS // (ny * nz))
         self._slabs = [slice(x, min(x + planes, nx)) for x in range(0, nx, planes)]
+        self._mapped = np.zeros(len(self._slabs), dtype=bool)  # slabs that hold the current map
         self._grid = np.empty((nx, ny, nz + WIDTH), dtype=np.float32)
         self._spectrum = np.empty(self.lattice.spectrum_shape, dtype=np.complex64)
         self._table = np.empty((len(self._owner), gaussians.COLUMNS), dtype=np.float32)
@@ -53,22 +55,24 @@ class FastEngine:
 
     def structure_factors(self, atoms: Atoms) -> Complexes:
         self._choose_blur(atoms)
-        self._tabulate(atoms)
+        runs = self._tabulate(atoms)
         weight = (atoms.occupancy * self._share).astype(np.float32)[self._owner]
         nx, ny, nz = self.lattice.shape
         _, k_max, l_max = self.lattice.limits
 
         def transform_slab(planes: slice) -> None:
-            slab = self._grid[planes]
+            slab, scratch = self._grid[planes], gaussians.scratch(runs)
             slab.fill(0)
-            gaussians.spread(self._table, self._place, weight, nx, planes.start, slab)
-            slab[:, :, :WIDTH] += slab[:, :, nz:]
+            gaussians.spread(self._table, self._place, weight, nx, planes.start, slab, *scratch)
             rows = scipy.fft.rfft(slab[:, :, :nz])[:, :, : l_max + 1]
             rows = scipy.fft.fft(rows, axis=1, overwrite_x=True)
             self._spectrum[planes, : k_max + 1] = rows[:, : k_max + 1]
             self._spectrum[planes, k_max + 1 :] = rows[:, ny - k_max :]
 
-        parallel_map(transform_slab, self._slabs)
+        reached = self._slabs_reached()
+        for slab in np.flatnonzero(~reached):
+            self._spectrum[self._slabs[slab]] = 0
+        parallel_map(transform_slab, compress(self._slabs, reached))
         self._transform_x(scipy.fft.fft, "backward")
         return self.lattice.gather(self._spectrum, self._unblur)
 
@@ -82,30 +86,21 @@ class FastEngine:
             raise ValueError("there must be one coefficient for each Miller index")
         self.lattice.scatter(coefficients, self._unblur, self._spectrum)
         self._transform_x(scipy.fft.ifft, "forward")
-        _, ny, nz = self.lattice.shape
-        _, k_max, l_max = self.lattice.limits
-
-        def transform_slab(planes: slice) -> None:
-            slab = self._grid[planes]
-            rows = np.zeros((len(slab), ny, nz // 2 + 1), dtype=np.complex64)
-            held = rows[:, :, : l_max + 1]
-            held[:, : k_max + 1] = self._spectrum[planes, : k_max + 1]
-            held[:, ny - k_max :] = self._spectrum[planes, k_max + 1 :]
-            held[:] = scipy.fft.ifft(held, axis=1, norm="forward", overwrite_x=True)
-            slab[:, :, :nz] = scipy.fft.irfft(rows, nz, norm="forward")
-            slab[:, :, nz:] = slab[:, :, :WIDTH]
-
-        parallel_map(transform_slab, self._slabs)
+        self._mapped[:] = False
         return self._overlaps
 
     def _overlaps(self, atoms: Atoms) -> Overlaps:
         self._check(atoms)
-        self._tabulate(atoms)
+        runs = self._tabulate(atoms)
+        reached = self._slabs_reached()
+        parallel_map(self._map_slab, compress(self._slabs, reached & ~self._mapped))
+        self._mapped |= reached
         out = np.empty((len(atoms), gaussians.MOMENTS))
 
         def sample(first: int) -> None:
-            rows = out[first : first + ATOMS_PER_TASK]
-            gaussians.sample(self._table, self._place, self._terms.start[first:], self._grid, rows)
+            start, rows = self._terms.start[first:], out[first : first + ATOMS_PER_TASK]
+            scratch = gaussians.scratch(runs)
+            gaussians.sample(self._table, self._place, start, self._grid, rows, *scratch)
 
         parallel_map(sample, range(0, len(atoms), ATOMS_PER_TASK))
         out *= self._share[:, None]
@@ -113,10 +108,29 @@ class FastEngine:
             out[:, 0], out[:, 1:4] @ self.lattice.to_grid, out[:, 4:] @ self._to_hessian
         )
 
+    def _map_slab(self, planes: slice) -> None:
+        _, ny, nz = self.lattice.shape
+        _, k_max, l_max = self.lattice.limits
+        slab = self._grid[planes]
+        rows = np.zeros((len(slab), ny, nz // 2 + 1), dtype=np.complex64)
+        held = rows[:, :, : l_max + 1]
+        held[:, : k_max + 1] = self._spectrum[planes, : k_max + 1]
+        held[:, ny - k_max :] = self._spectrum[planes, k_max + 1 :]
+        _in_place(scipy.fft.ifft, held, 1, "forward")
+        slab[:, :, :nz] = scipy.fft.irfft(rows, nz, norm="forward")
+        slab[:, :, nz:] = slab[:, :, :WIDTH]
+
+    def _slabs_reached(self) -> Mask:
+        """In a cell of many copies, the one copy of the model leaves most slabs empty."""
+        nx = self.lattice.shape[0]
+        reach = min(self._place[:, 3].max(), nx)
+        centres = np.flatnonzero(np.bincount(self._place[:, 0]))
+        planes = (centres[:, None] + np.arange(-reach, reach + 1)) % nx
+        return np.bincount(planes.ravel() // self._slabs[0].stop, minlength=len(self._slabs)) > 0
+
     def _transform_x(self, transform: Callable[..., Complexes], norm: str) -> None:
         def block(first: int) -> None:
-            columns = self._spectrum[:, first : first + 16]
-            columns[:] = transform(columns, axis=0, norm=norm, overwrite_x=True)
+            _in_place(transform, self._spectrum[:, first : first + 16], 0, norm)
 
         parallel_map(block, range(0, self._spectrum.shape[1], 16))
 
@@ -136,11 +150,11 @@ class FastEngine:
         if blur != self._blur:
             self._blur, self._unblur = blur, np.exp(blur / 4 * self.lattice.s_squared)
 
-    def _tabulate(self, atoms: Atoms) -> None:
+    def _tabulate(self, atoms: Atoms) -> int:
         centre = atoms.xyz @ self.lattice.to_grid.T
         covariance = atoms.b_aniso @ self._to_covariance
         covariance += (atoms.b + self._blur)[:, None] * self._metric
-        gaussians.tabulate(
+        return gaussians.tabulate(
             *self._terms,
             self._cut,
             centre,
@@ -150,6 +164,12 @@ class FastEngine:
             self._table,
             self._place,
         )
+
+
+def _in_place(transform: Callable[..., Complexes], array: Complexes, axis: int, norm: str) -> None:
+    result = transform(array, axis=axis, norm=norm, overwrite_x=True)
+    if not np.may_share_memory(result, array):
+        array[:] = result
 
 
 def _least_eigenvalue(tensors: Floats) -> Floats:

@@ -20,12 +20,17 @@ from rrr_cctbx.simd import WIDTH, exp2, fill, load, ramp, store, total
 
 # Columns of a table of Gaussians. X, Y and Z are the centre's offset from its nearest grid point.
 # A plane at dx from the centre has its peak at dx * (Y_PER_X, Z_PER_X), and the Gaussian is cut
-# where dx * dx * FALL_X exceeds CUT. What is left of CUT, times REACH, is the squared half-width.
+# where dx * dx * FALL_X exceeds CUT. REACH times the root of the rest is its half-width.
 X, Y, Z, HEIGHT, QXX, QYY, QZZ, QXY, QXZ, QYZ = range(10)
 Y_PER_X, Z_PER_X, FALL_X, CUT, REACH_Y, REACH_Z, FACTOR = range(10, 17)
 COLUMNS = 17
 # Columns of the table of places: the nearest grid point, and how many planes lie on each side.
 PLACES = 4
+# Columns of a planned run: the values in the row above its middle, their ratios to the next row,
+# the offset of that row's first point from the centre, and the number of rows on each side. Rows
+# are counted in floating point, which keeps LLVM from unrolling loops too short to gain by it.
+UP, RISE, VALUES = 0, WIDTH, 2 * WIDTH + 8
+DX, DY, DZ, ROWS = range(2 * WIDTH, 2 * WIDTH + 4)
 MOMENTS = 10  # 1, x, y, z, xx, yy, zz, xy, xz, yz
 
 _LN2 = math.log(2)
@@ -70,13 +75,15 @@ def tabulate(
     shape: Ints,
     table: Floats,
     place: Ints,
-) -> None:
-    """Fill ``table`` and ``place`` for atoms of unit occupancy.
+) -> int:
+    """Fill ``table`` and ``place`` at unit occupancy, and return the most runs of one Gaussian.
 
     ``centre`` (n, 3) and ``covariance`` (n, 6) are in grid steps, ``metric`` (6,) is the
     covariance of B = 1 Å², and a term ends where it has fallen by 2 ** -cut.
     """
+    most = 0
     for i in range(len(centre)):
+        narrowest = covariance[i, 0] / metric[0]
         for g in range(start[i], start[i + 1]):
             xx, yy = covariance[i, 0] + b[g] * metric[0], covariance[i, 1] + b[g] * metric[1]
             zz, xy = covariance[i, 2] + b[g] * metric[2], covariance[i, 3] + b[g] * metric[3]
@@ -90,135 +97,174 @@ def tabulate(
             table[g, QXY], table[g, QXZ] = cxy * scale, cxz * scale
             table[g, QYZ] = (xy * xz - xx * yz) * scale
             table[g, Y_PER_X], table[g, Z_PER_X] = xy / xx, xz / xx
-            table[g, FALL_X], table[g, CUT] = 1 / (2 * _LN2 * xx), cut[g]
-            table[g, REACH_Y], table[g, REACH_Z] = 2 * _LN2 * czz / xx, 2 * _LN2 * cyy / xx
+            # A wide Gaussian is low, so the step where it ends is small.
+            end = cut[g] - 1.5 * math.log2(1 + b[g] / narrowest)
+            table[g, FALL_X], table[g, CUT] = 1 / (2 * _LN2 * xx), end
+            table[g, REACH_Y] = math.sqrt(2 * _LN2 * czz / xx)
+            table[g, REACH_Z] = math.sqrt(2 * _LN2 * cyy / xx)
             table[g, FACTOR] = math.exp(-cyy / determinant)
-            place[g, 3] = math.sqrt(2 * _LN2 * xx * cut[g]) + 0.5
+            place[g, 3] = math.sqrt(2 * _LN2 * xx * end) + 0.5
+            runs = int(math.sqrt(end) * table[g, REACH_Z] * 2 / WIDTH) + 2
+            most = max(most, (2 * place[g, 3] + 1) * runs)
         for axis in range(3):
             nearest = math.floor(centre[i, axis] + 0.5)
             wrapped = nearest % shape[axis]
             for g in range(start[i], start[i + 1]):
                 table[g, axis], place[g, axis] = centre[i, axis] - nearest, wrapped
+    return most
+
+
+def scratch(runs: int) -> tuple[Floats, Ints]:
+    """Room for one thread's plans."""
+    return np.empty((runs, VALUES), dtype=np.float32), np.empty((runs, 2), dtype=np.int64)
 
 
 @kernel
-def spread(table: Floats, place: Ints, weight: Floats, nx: int, first: int, slab: Floats) -> None:
-    """Add the weighted Gaussians to ``slab``, the x planes of a grid from ``first`` on."""
-    planes, ny, row = slab.shape
-    nz, plane, half = row - WIDTH, ny * row, np.float32(0.5)
-    for g in range(len(table)):
-        qxx, qyy, qzz = table[g, QXX], table[g, QYY], table[g, QZZ]
-        qxy, qxz, qyz = table[g, QXY], table[g, QXZ], table[g, QYZ]
-        height, factor, reach = table[g, HEIGHT] * weight[g], table[g, FACTOR], place[g, 3]
-        x = place[g, 0] - reach - first - 1
-        while x < -1:
-            x += nx
-        if planes <= x + 1 and x + 2 * reach + 1 < nx:
-            continue
-        for step in range(-reach, reach + 1):
-            x = x + 1 if x + 1 < nx else 0
-            dx = np.float32(step) - table[g, X]
-            left = table[g, CUT] - dx * dx * table[g, FALL_X]
-            if x >= planes or left <= 0:
-                continue
-            y, dy, pairs, z, dz, runs = _window(table, place, g, dx, left, ny, nz)
-            for _ in range(runs):
-                zs = ramp() + dz
-                slope = qyz * zs + (qxy * dx + qyy * dy)
-                power = dx * (half * qxx * dx + qxy * dy) + half * qyy * dy * dy
-                up = height * exp2(zs * (-half * qzz * zs - (qxz * dx + qyz * dy)) - power)
-                rise = exp2(-half * qyy - slope)
-                fall = factor / rise
-                down = up * fall
-                origin, above, below = x * plane + z, y * row, y * row
-                for _ in range(pairs):
-                    below = (below if below > 0 else plane) - row
-                    store(slab, origin + above, load(slab, origin + above) + up)
-                    store(slab, origin + below, load(slab, origin + below) + down)
-                    above = above + row if above + row < plane else 0
-                    fall *= factor
-                    up, down = up * rise, down * fall
-                    rise *= factor
-                z = z + WIDTH if z + WIDTH < nz else z + WIDTH - nz
-                dz += np.float32(WIDTH)
+def _plan(
+    table: Floats,
+    place: Ints,
+    g: int,
+    shape: tuple[int, int, int],
+    first: int,
+    planes: int,
+    values: Floats,
+    where: Ints,
+) -> int:
+    """List the runs of Gaussian g that lie in ``planes`` x planes from ``first``, and count them.
 
-
-@kernel
-def _window(
-    table: Floats, place: Ints, g: int, dx: float, left: float, ny: int, nz: int
-) -> tuple[int, float, int, int, float, int]:
-    """A Gaussian's rectangle in one plane.
-
-    Returns the first row above its middle and that row's offset from the centre, the number of
-    rows on each side, the first column and its offset, and the number of runs of WIDTH columns.
+    A run is WIDTH columns of one plane. ``where`` gets the flat offsets of its first column and of
+    the row above its middle, and ``values`` the rest. Planning ahead of the rows lets the
+    processor overlap the exponentials.
     """
-    pairs = int(math.sqrt(left * table[g, REACH_Y]) + np.float32(0.75))
-    runs = int(math.sqrt(left * table[g, REACH_Z]) * np.float32(2 / WIDTH)) + 1
-    y = math.floor(table[g, Y] + dx * table[g, Y_PER_X]) + 1
-    z = math.floor(table[g, Z] + dx * table[g, Z_PER_X]) + 1 - runs * (WIDTH // 2)
-    dy, dz = np.float32(y) - table[g, Y], np.float32(z) - table[g, Z]
-    y, z = y + place[g, 1], z + place[g, 2]
-    y, z = y + ny if y < 0 else y, z + nz if z < 0 else z
-    if y < 0 or y >= ny or z < 0 or z >= nz:
-        y, z = y % ny, z % nz
-    return y, dy, pairs, z, dz, runs
+    nx, ny, nz = shape
+    row, half, count = nz + WIDTH, np.float32(0.5), 0
+    qxx, qyy, qzz = table[g, QXX], table[g, QYY], table[g, QZZ]
+    qxy, qxz, qyz = table[g, QXY], table[g, QXZ], table[g, QYZ]
+    x = place[g, 0] - place[g, 3] - first - 1
+    while x < -1:
+        x += nx
+    for step in range(-place[g, 3], place[g, 3] + 1):
+        x = x + 1 if x + 1 < nx else 0
+        dx = np.float32(step) - table[g, X]
+        left = table[g, CUT] - dx * dx * table[g, FALL_X]
+        if x >= planes or left <= 0:
+            continue
+        width = math.sqrt(left)
+        rows = np.floor(width * table[g, REACH_Y] + np.float32(0.75))
+        runs = int(width * table[g, REACH_Z] * np.float32(2 / WIDTH)) + 1
+        y = math.floor(table[g, Y] + dx * table[g, Y_PER_X]) + 1
+        z = math.floor(table[g, Z] + dx * table[g, Z_PER_X]) + 1 - runs * (WIDTH // 2)
+        dy, dz = np.float32(y) - table[g, Y], np.float32(z) - table[g, Z]
+        y, z = y + place[g, 1], z + place[g, 2]
+        if y < 0 or y >= ny or z < 0 or z >= nz:
+            y, z = y % ny, z % nz
+        power = dx * (half * qxx * dx + qxy * dy) + half * qyy * dy * dy
+        for _ in range(runs):
+            zs, at = ramp() + dz, count * VALUES
+            store(values, at + UP, exp2(zs * (-half * qzz * zs - (qxz * dx + qyz * dy)) - power))
+            store(values, at + RISE, exp2(-qyz * zs - (qxy * dx + qyy * (dy + half))))
+            values[count, DX], values[count, DY], values[count, DZ] = dx, dy, dz
+            where[count, 0], where[count, 1], values[count, ROWS] = x * ny * row + z, y * row, rows
+            z = z + WIDTH if z + WIDTH < nz else z + WIDTH - nz
+            dz = dz + np.float32(WIDTH)
+            count += 1
+    return count
 
 
 @kernel
-def sample(table: Floats, place: Ints, start: Ints, grid: Floats, out: Floats) -> None:
+def spread(
+    table: Floats,
+    place: Ints,
+    weight: Floats,
+    nx: int,
+    first: int,
+    slab: Floats,
+    values: Floats,
+    where: Ints,
+) -> None:
+    """Add the weighted Gaussians to ``slab``, the x planes of a grid from ``first`` on.
+
+    The spare points end up folded in. ``values`` and ``where`` are from ``scratch``.
+    """
+    planes, ny, row = slab.shape
+    plane, one = ny * row, np.float32(1)
+    for g in range(len(table)):
+        x = place[g, 0] - first if place[g, 0] >= first else place[g, 0] - first + nx
+        if planes <= x - place[g, 3] and x + place[g, 3] < nx:
+            continue
+        height, factor = table[g, HEIGHT] * weight[g], table[g, FACTOR]
+        for run in range(
+            _plan(table, place, g, (nx, ny, row - WIDTH), first, planes, values, where)
+        ):
+            up, rise = height * load(values, run * VALUES + UP), load(values, run * VALUES + RISE)
+            fall = factor / rise
+            down = up * fall
+            origin, above, below = where[run, 0], where[run, 1], where[run, 1]
+            rows = values[run, ROWS]
+            while rows > 0:
+                rows -= one
+                below = (below if below > 0 else plane) - row
+                store(slab, origin + above, load(slab, origin + above) + up)
+                store(slab, origin + below, load(slab, origin + below) + down)
+                above = above + row if above + row < plane else 0
+                fall *= factor
+                up, down = up * rise, down * fall
+                rise *= factor
+    for line in range(0, planes * plane, row):
+        store(slab, line, load(slab, line) + load(slab, line + row - WIDTH))
+
+
+@kernel
+def sample(
+    table: Floats, place: Ints, start: Ints, grid: Floats, out: Floats, values: Floats, where: Ints
+) -> None:
     """Each atom's overlap with the grid, and its derivatives with respect to the atom's centre.
 
     A row of ``out`` gets the overlap, the gradient, and the Hessian as 11 22 33 12 13 23.
     """
     nx, ny, row = grid.shape
-    nz, plane, half, one = row - WIDTH, ny * row, np.float32(0.5), np.float32(1)
+    plane, first, half, one = ny * row, np.int64(0), np.float32(0.5), np.float32(1)
     for i in range(len(out)):
         for column in range(MOMENTS):
             out[i, column] = 0
         for g in range(start[i], start[i + 1]):
             qxx, qyy, qzz = table[g, QXX], table[g, QYY], table[g, QZZ]
             qxy, qxz, qyz = table[g, QXY], table[g, QXZ], table[g, QYZ]
-            factor, reach = table[g, FACTOR], place[g, 3]
+            factor = table[g, FACTOR]
             m = mx = my = mz = mxx = myy = mzz = mxy = mxz = myz = fill(0.0)
-            x = (place[g, 0] - reach - 1) % nx
-            for step in range(-reach, reach + 1):
-                x = x + 1 if x + 1 < nx else 0
-                dx = np.float32(step) - table[g, X]
-                left = table[g, CUT] - dx * dx * table[g, FALL_X]
-                if left <= 0:
-                    continue
-                y, dy, pairs, z, dz, runs = _window(table, place, g, dx, left, ny, nz)
-                for _ in range(runs):
-                    zs = ramp() + dz
-                    slope = qyz * zs + (qxy * dx + qyy * dy)
-                    power = dx * (half * qxx * dx + qxy * dy) + half * qyy * dy * dy
-                    up = exp2(zs * (-half * qzz * zs - (qxz * dx + qyz * dy)) - power)
-                    rise = exp2(-half * qyy - slope)
-                    fall = factor / rise
-                    down = up * fall
-                    origin, above, below = x * plane + z, y * row, y * row
-                    s = sy = syy = fill(0.0)
-                    away = half  # from the line between the two middle rows
-                    for _ in range(pairs):
-                        below = (below if below > 0 else plane) - row
-                        upper = up * load(grid, origin + above)
-                        lower = down * load(grid, origin + below)
-                        s, syy = s + (upper + lower), syy + (upper + lower) * (away * away)
-                        sy += (upper - lower) * away
-                        above = above + row if above + row < plane else 0
-                        away += one
-                        fall *= factor
-                        up, down = up * rise, down * fall
-                        rise *= factor
-                    middle = dy - half
-                    syy += middle * (sy + sy + middle * s)
-                    sy += middle * s
-                    sz = s * zs
-                    m, mx, my, mz = m + s, mx + s * dx, my + sy, mz + sz
-                    mxx, myy, mzz = mxx + s * (dx * dx), myy + syy, mzz + sz * zs
-                    mxy, mxz, myz = mxy + sy * dx, mxz + sz * dx, myz + sy * zs
-                    z = z + WIDTH if z + WIDTH < nz else z + WIDTH - nz
-                    dz += np.float32(WIDTH)
+            for run in range(
+                _plan(table, place, g, (nx, ny, row - WIDTH), first, nx, values, where)
+            ):
+                origin, at, rows = where[run, 0], where[run, 1], values[run, ROWS]
+                # Sums of running sums give the moments in y without a multiplication.
+                up1 = up2 = down1 = down2 = both3 = fill(0.0)
+                value, ratio = load(values, run * VALUES + UP), load(values, run * VALUES + RISE)
+                while rows > 0:
+                    rows -= one
+                    up1 += value * load(grid, origin + at)
+                    up2 += up1
+                    both3 += up2
+                    value, ratio = value * ratio, ratio * factor
+                    at = at + row if at + row < plane else 0
+                value, at = load(values, run * VALUES + UP), where[run, 1]
+                ratio = factor / load(values, run * VALUES + RISE)
+                while rows < values[run, ROWS]:
+                    rows += one
+                    at = (at if at > 0 else plane) - row
+                    value, ratio = value * ratio, ratio * factor
+                    down1 += value * load(grid, origin + at)
+                    down2 += down1
+                    both3 += down2
+                end, middle = rows + half, values[run, DY] - half
+                top, bottom = middle + end, middle - end
+                s, sy = up1 + down1, top * up1 + bottom * down1 + (down2 - up2)
+                syy = top * top * up1 + bottom * bottom * down1 + (both3 + both3)
+                syy -= (top + top + one) * up2 - (bottom + bottom - one) * down2
+                dx, zs = values[run, DX], ramp() + values[run, DZ]
+                sz = s * zs
+                m, mx, my, mz = m + s, mx + s * dx, my + sy, mz + sz
+                mxx, myy, mzz = mxx + s * (dx * dx), myy + syy, mzz + sz * zs
+                mxy, mxz, myz = mxy + sy * dx, mxz + sz * dx, myz + sy * zs
             # With P = Q ln 2 and the moments m: gradient = P m₁, Hessian = P m₂ P − P m₀.
             pxx, pyy, pzz = qxx * _LN2, qyy * _LN2, qzz * _LN2
             pxy, pxz, pyz = qxy * _LN2, qxz * _LN2, qyz * _LN2

@@ -25,7 +25,7 @@ class Lattice:
         to_fractional = np.reshape(cell.fractionalization_matrix(), (3, 3))
         to_primitive = np.reshape(
             symmetry.change_of_basis_op_to_minimum_cell().c().r().as_double(), (3, 3)
-        )
+        )[::-1]  # x, along which the grid is cut into slabs, is the longest axis
         self.s_squared: Floats = np.sum((indices @ to_fractional) ** 2, axis=1)  # 1/d²
         s_max = np.sqrt(self.s_squared.max(initial=1e-2))
 
