@@ -1,14 +1,13 @@
 """One run: measure the input, apply a protocol, and measure what it made."""
 
 import time
-from dataclasses import replace
 
 from libtbx.phil import scope_extract
 from libtbx.utils import Sorry
 
 from rrr_cctbx import parameters
 from rrr_cctbx.crystal.finished import finished_model
-from rrr_cctbx.crystal.statistics import Statistics, measure
+from rrr_cctbx.crystal.statistics import Statistics, fit, measure
 from rrr_cctbx.crystal.twinning import suspected_twin
 from rrr_cctbx.inputs import Inputs
 from rrr_cctbx.kernels import use_threads
@@ -22,7 +21,7 @@ def assess(inputs: Inputs, monitor: Monitor) -> Statistics:
     """The input's statistics. Stops if the model does not explain the data."""
     crystal = inputs.crystal
     with use_threads(1):
-        fmodel = crystal.fmodel()
+        fmodel = fit(crystal.model, crystal.observations)
         twin = None if crystal.observations.twin_law else suspected_twin(fmodel)
     if twin is not None:
         law, fraction = twin
@@ -47,7 +46,7 @@ def execute(inputs: Inputs, initial: Statistics, params: scope_extract, monitor:
     with use_threads(parameters.threads(params)):
         outcome = parameters.protocol_module(params.protocol).run(inputs.crystal, params, monitor)
         model = finished_model(inputs.crystal, outcome.hierarchy)
-        fmodel = replace(inputs.crystal, model=model).fmodel()
+        fmodel = fit(model, inputs.crystal.observations)
     return Result(
         model=model,
         fmodel=fmodel,

@@ -1,9 +1,14 @@
 """How hot loops are compiled and how they share the processor's cores."""
 
+import functools
+import os
+import stat
+import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -20,7 +25,26 @@ _threads: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the interpreter lock while running."""
-    return numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")(function)
+    compiler = functools.partial(numba.njit, nogil=True, fastmath=True, error_model="numpy")
+    try:
+        return compiler(cache=True)(function)
+    except RuntimeError:  # neither the install nor the home folder is writable
+        folder = _private_folder()
+        if folder is not None:
+            numba.config.CACHE_DIR = str(folder)
+        return compiler(cache=folder is not None)(function)
+
+
+def _private_folder() -> Path | None:
+    """A temporary folder that nobody else can write to, since cached code is run."""
+    try:
+        folder = Path(tempfile.gettempdir(), f"rrr_cctbx-kernels-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except (OSError, AttributeError):
+        return None
+    private = status.st_uid == os.getuid() and status.st_mode & 0o777 == 0o700
+    return folder if private and stat.S_ISDIR(status.st_mode) else None
 
 
 @contextmanager

@@ -95,7 +95,7 @@ def _with_positive_sigmas(array: miller.array) -> miller.array:
 
 
 def _amplitudes(array: miller.array, monitor: Monitor) -> miller.array:
-    """Positive, non-anomalous amplitudes."""
+    """Positive, non-anomalous amplitudes, in one order whatever the file's."""
     array = _with_positive_sigmas(array)
     if array.is_xray_intensity_array():
         if array.anomalous_flag():
@@ -106,7 +106,7 @@ def _amplitudes(array: miller.array, monitor: Monitor) -> miller.array:
         monitor.say(f"{dropped} amplitudes are not positive and are left out.")
     if positive.anomalous_flag() and positive.size():
         positive = _merged(positive.as_non_anomalous_array())
-    return positive.set_observation_type_xray_amplitude()
+    return positive.sort("packed_indices").set_observation_type_xray_amplitude()
 
 
 def _french_wilson(intensities: miller.array, monitor: Monitor) -> miller.array:

@@ -3,10 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import iotbx.pdb
 import mmtbx.f_model
 import mmtbx.model
 import numpy as np
-from cctbx import geometry_restraints
+from cctbx import geometry_restraints, xray
+from cctbx.array_family import flex
+
+from rrr_cctbx.crystal.crystal import Observations
+from rrr_cctbx.crystal.pdb_limits import why_not_pdb
 
 _CLASH = 0.4  # Å
 _COVALENT = 0  # cctbx's origin of the restraints that come from the library
@@ -23,6 +28,26 @@ class Statistics:
     angle_rmsd: float  # degrees
     clashes: int  # non-bonded pairs at least 0.4 Å closer than the restraints allow
     atoms: int
+
+
+def fit(model: mmtbx.model.manager, observations: Observations) -> mmtbx.f_model.manager:
+    """cctbx's model of the data, for the atoms exactly as it would read them from a file.
+
+    In some space groups its scaling turns a difference in the last bit into 0.003 in R.
+    """
+    structure = _as_read(model)
+    f_obs = observations.f_obs.customized_copy(crystal_symmetry=structure.crystal_symmetry())
+    structure.scattering_type_registry(
+        table=observations.scattering_table, d_min=f_obs.d_min()
+    )
+    fmodel = mmtbx.f_model.manager(
+        f_obs=f_obs.set_observation_type_xray_amplitude(),
+        r_free_flags=f_obs.array(observations.free.data()),
+        xray_structure=structure,
+        twin_law=observations.twin_law,
+    )
+    fmodel.update_all_scales(remove_outliers=False)
+    return fmodel
 
 
 def measure(model: mmtbx.model.manager, fmodel: mmtbx.f_model.manager) -> Statistics:
@@ -51,3 +76,13 @@ def measure(model: mmtbx.model.manager, fmodel: mmtbx.f_model.manager) -> Statis
         clashes=int(np.count_nonzero(allowed - distances >= _CLASH)),
         atoms=sites.size(),
     )
+
+
+def _as_read(model: mmtbx.model.manager) -> xray.structure:
+    hierarchy, symmetry = model.get_hierarchy(), model.crystal_symmetry()
+    if why_not_pdb(hierarchy) is None:
+        text = hierarchy.as_pdb_string(crystal_symmetry=symmetry, output_break_records=False)
+        source = iotbx.pdb.pdb_input(source_info=None, lines=flex.split_lines(text))
+        if source.crystal_symmetry().space_group() == symmetry.space_group():
+            return source.xray_structure_simple()
+    return hierarchy.extract_xray_structure(crystal_symmetry=symmetry)

@@ -7,6 +7,7 @@ import iotbx.cif
 import iotbx.pdb.hierarchy
 from cctbx import crystal
 
+from rrr_cctbx.crystal.atom_site import atom_tables, loop
 from rrr_cctbx.crystal.connections import Connection, symmetry_code
 from rrr_cctbx.crystal.header import Header
 
@@ -32,9 +33,10 @@ def mmcif_text(
     links: Sequence[Connection] = (),
     header: Header | None = None,
 ) -> str:
-    atoms = hierarchy.as_cif_block(crystal_symmetry=symmetry, coordinate_precision=3)
+    atoms = atom_tables(hierarchy)
     block = iotbx.cif.model.block()
     block["_entry.id"] = _ENTRY
+    block.update(symmetry.as_cif_block(format="mmcif"))
     if header is not None:
         _describe(block, header)
     if links:
@@ -68,14 +70,19 @@ def _describe(block: iotbx.cif.model.block, header: Header) -> None:
     }
     for name, value in items.items():
         block[name] = str(value)
-    deviations = _loop("_refine_ls_restr", ["pdbx_refine_id", "type", "dev_ideal"])
-    deviations.add_row([method, "f_bond_d", f"{final.bond_rmsd:.4f}"])
-    deviations.add_row([method, "f_angle_d", f"{final.angle_rmsd:.2f}"])
-    block.add_loop(deviations)
+    deviations = [
+        [method, "f_bond_d", f"{final.bond_rmsd:.4f}"],
+        [method, "f_angle_d", f"{final.angle_rmsd:.2f}"],
+    ]
+    block.add_loop(loop("_refine_ls_restr", ["pdbx_refine_id", "type", "dev_ideal"], deviations))
     if header.twin_law:
-        twin = _loop("_pdbx_reflns_twin", ["crystal_id", "diffrn_id", "operator", "fraction"])
-        twin.add_row(["1", "1", header.twin_law, f"{final.twin_fraction:.3f}"])
-        block.add_loop(twin)
+        fraction = final.twin_fraction or 0.0
+        domains = [
+            ["1", "1", "1", "h,k,l", f"{1 - fraction:.3f}"],
+            ["2", "1", "1", header.twin_law, f"{fraction:.3f}"],
+        ]
+        names = ["domain_id", "crystal_id", "diffrn_id", "operator", "fraction"]
+        block.add_loop(loop("_pdbx_reflns_twin", names, domains))
 
 
 def _struct_conn(
@@ -83,16 +90,16 @@ def _struct_conn(
 ) -> iotbx.cif.model.loop:
     partners = [item.format(n) for n in (1, 2) for item in _PARTNER]
     rest = ["ptnr1_symmetry", "ptnr2_symmetry", "pdbx_dist_value"]
-    loop = _loop("_struct_conn", ["id", "conn_type_id", *partners, *rest])
     columns = [atoms[f"_atom_site.{item}"] for item in _PARTNER.values()]
-    for number, link in enumerate(links, start=1):
-        labels = [column[atom.i_seq] for atom in (link.first, link.second) for column in columns]
-        code = symmetry_code(link.operation, symmetry.space_group())
-        loop.add_row(
-            [f"{link.kind}{number}", link.kind, *labels, "1_555", code, f"{link.distance:.3f}"]
-        )
-    return loop
-
-
-def _loop(category: str, items: Sequence[str]) -> iotbx.cif.model.loop:
-    return iotbx.cif.model.loop(header=[f"{category}.{item}" for item in items])
+    rows = [
+        [
+            f"{link.kind}{number}",
+            link.kind,
+            *(column[atom.i_seq] for atom in (link.first, link.second) for column in columns),
+            "1_555",
+            symmetry_code(link.operation, symmetry.space_group()),
+            f"{link.distance:.3f}",
+        ]
+        for number, link in enumerate(links, start=1)
+    ]
+    return loop("_struct_conn", ["id", "conn_type_id", *partners, *rest], rows)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import mmtbx.f_model
 from cctbx import miller
+from cctbx.array_family import flex
 
 from rrr_cctbx.crystal.reflections import Measurements
 
@@ -38,8 +39,9 @@ def mtz_bytes(measurements: Measurements, fmodel: mmtbx.f_model.manager) -> byte
 
     add(measurements.free_set.flags, "R-free-flags")
     add(fmodel.f_obs().customized_copy().set_observation_type_xray_amplitude(), "F-obs-filtered")
-    add(fmodel.f_model_scaled_with_k1(), "F-model", "PHI")
-    maps = fmodel.electron_density_map()
+    single = _detwinned(fmodel) if fmodel.twin_law else fmodel
+    add(abs(fmodel.f_model_scaled_with_k1()).phase_transfer(single.f_model()), "F-model", "PHI")
+    maps = single.electron_density_map()
     for label, kind in _MAPS.items():
         add(maps.map_coefficients(map_type=kind, isotropize=True), label, "PH")
     with tempfile.TemporaryDirectory() as folder:
@@ -49,3 +51,19 @@ def mtz_bytes(measurements: Measurements, fmodel: mmtbx.f_model.manager) -> byte
     if b"MTZENDOFHEADERS" not in content:  # the CCP4 library does not report a failed write
         raise OSError(errno.ENOSPC, "No space left for temporary files", tempfile.gettempdir())
     return content
+
+
+def _detwinned(fmodel: mmtbx.f_model.manager) -> mmtbx.f_model.manager:
+    """One twin domain, with each intensity shared out in the model's proportions."""
+    single = mmtbx.f_model.manager(
+        f_obs=fmodel.f_obs(),
+        r_free_flags=fmodel.r_free_flags(),
+        f_calc=fmodel.f_calc(),
+        f_mask=fmodel.f_masks(),
+        k_mask=fmodel.k_masks(),
+        k_isotropic=fmodel.k_isotropic(),
+        k_anisotropic=fmodel.k_anisotropic(),
+    )
+    share = flex.abs(single.f_model().data()) / (abs(fmodel.f_model()).data() + 1e-12)
+    single.update(f_obs=fmodel.f_obs().array(fmodel.f_obs().data() * share))
+    return single

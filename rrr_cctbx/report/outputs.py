@@ -9,9 +9,10 @@ from libtbx.utils import Sorry
 from rrr_cctbx import __version__, atomic, parameters
 from rrr_cctbx.crystal.connections import connections
 from rrr_cctbx.crystal.header import Header
+from rrr_cctbx.crystal.pdb_limits import why_not_pdb
 from rrr_cctbx.crystal.write_mmcif import mmcif_text
 from rrr_cctbx.crystal.write_mtz import mtz_bytes
-from rrr_cctbx.crystal.write_pdb import pdb_text, why_not_pdb
+from rrr_cctbx.crystal.write_pdb import pdb_text
 from rrr_cctbx.report.record import json_text
 from rrr_cctbx.result import Result
 
