@@ -1,11 +1,13 @@
 """Which atoms of a model are the same atom, and which lie close enough to be bonded."""
 
 import functools
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import iotbx.pdb
 import numpy as np
+from cctbx import crystal
 from cctbx.eltbx import covalent_radii
 from scipy.spatial import cKDTree
 
@@ -81,6 +83,28 @@ class Sites:
         for pair in zip(i[near].tolist(), j[near].tolist(), excess[near].tolist(), strict=True):
             if self.coexist(pair[0], pair[1]):
                 yield pair
+
+
+def crystal_copies(symmetry: crystal.symmetry, xyz: Floats, reach: float) -> tuple[Floats, Ints]:
+    """The sites, then their images within ``reach`` Å of their bounding box; and whose each is."""
+    cell = symmetry.unit_cell()
+    to_cartesian = np.reshape(cell.orthogonalization_matrix(), (3, 3))
+    fractional = xyz @ np.linalg.inv(to_cartesian).T
+    margin = reach * np.array(cell.reciprocal_parameters()[:3])
+    low, high = fractional.min(axis=0) - margin, fractional.max(axis=0) + margin
+    found, owners = [fractional], [np.arange(len(xyz))]
+    for operation in symmetry.space_group().all_ops():
+        rotation = np.reshape(operation.r().as_double(), (3, 3))
+        turned = fractional @ rotation.T + operation.t().as_double()
+        first = np.ceil(low - turned.max(axis=0)).astype(int)
+        last = np.floor(high - turned.min(axis=0)).astype(int)
+        for shift in itertools.product(*map(range, first, last + 1)):
+            if any(shift) or not operation.is_unit_mx():
+                image = turned + shift
+                inside = np.flatnonzero(((image >= low) & (image <= high)).all(axis=1))
+                found.append(image[inside])
+                owners.append(inside)
+    return np.concatenate(found) @ to_cartesian.T, np.concatenate(owners)
 
 
 @functools.cache

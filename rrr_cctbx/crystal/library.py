@@ -85,6 +85,7 @@ class Library(server.server):
             self._keep(entry)
 
     def _keep(self, entry: monomers.Entry) -> None:
+        monomers.merge_torsions(entry)
         monomers.allow_either_naming(entry)
         for atom in entry.atom_list:
             if atom.type_energy not in self.energies.lib_atom:

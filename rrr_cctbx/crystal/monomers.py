@@ -3,6 +3,8 @@
 from iotbx.pdb import residue_name_plus_atom_names_interpreter
 from mmtbx.monomer_library import cif_types
 
+from rrr_cctbx.crystal.dictionary.nucleotides import NUCLEOTIDES
+
 Entry = cif_types.comp_comp_id
 
 # The torsion that changes by 180° when two equivalent atoms exchange their names.
@@ -28,8 +30,8 @@ def adapt_acedrg(entry: Entry) -> None:
                 atoms[own].type_energy = _HYDROGEN_TYPES.get(atoms[other].type_symbol, usual)
     if "peptide" in (entry.chem_comp.group or "").lower() and {"N", "C", "OXT"} <= atoms.keys():
         _cut_peptide(entry)
-    elif entry.chem_comp.group in cif_types.dna_rna_comp_groups:
-        for name in {"OP3", "HOP3", "HO3'", "HO3*"} & atoms.keys():
+    elif entry.chem_comp.id in NUCLEOTIDES:
+        for name in {"OP3", "HOP3", "HO3'"} & atoms.keys():
             entry.delete_atom_in_place(name)
     use_cctbx_names(entry)
 
@@ -48,6 +50,18 @@ def use_cctbx_names(entry: Entry) -> None:
                 if (old := getattr(row, field, None)) in renamed:
                     setattr(row, field, renamed[old])
     entry.set_classification()
+
+
+def merge_torsions(entry: Entry) -> None:
+    """Make one torsion with alternatives out of several over the same atoms, as for puckers."""
+    first: dict[tuple[str, ...], cif_types.chem_comp_tor] = {}
+    for torsion in entry.tor_list:
+        atoms = tuple(getattr(torsion, f"atom_id_{n}") for n in (1, 2, 3, 4))
+        kept = first.setdefault(min(atoms, atoms[::-1]), torsion)
+        if kept is not torsion and torsion.value_angle not in (None, kept.value_angle):
+            values = (kept.alt_value_angle, str(torsion.value_angle))
+            kept.alt_value_angle = ",".join(filter(None, values))
+    entry.tor_list = list(first.values())
 
 
 def allow_either_naming(entry: Entry) -> None:

@@ -20,7 +20,7 @@ _RIBOSE = f"""{_SUGAR_PHOSPHATE}
     angle   C4'-C3'-O3' 110.6, C4'-C3'-C2' 102.7, O3'-C3'-C2' 111.0, C3'-C2'-C1' 101.5
     angle   O4'-C1'-C2' 106.4, C3'-C2'-O2' 113.3, C1'-C2'-O2' 110.6
     angle   O4'-C1'-{{N}} 108.2, C2'-C1'-{{N}} 113.4
-    chiral  C2'-C3'-O2'-C1' negative, C1'-O4'-{{N}}-C2' positive
+    chiral  C2'-C3'-O2'-C1' negative, C1'-O4'-{{N}}-C2' negative
 """
 _DEOXYRIBOSE = f"""{_SUGAR_PHOSPHATE}
     bond    C5'-C4' 1.511, C4'-O4' 1.446, C4'-C3' 1.528, C3'-O3' 1.431, C3'-C2' 1.518
@@ -28,7 +28,7 @@ _DEOXYRIBOSE = f"""{_SUGAR_PHOSPHATE}
     angle   C5'-C4'-O4' 109.4, C5'-C4'-C3' 114.7, O4'-C4'-C3' 105.6, C4'-O4'-C1' 109.7
     angle   C4'-C3'-O3' 110.3, C4'-C3'-C2' 103.2, O3'-C3'-C2' 110.6, C3'-C2'-C1' 102.7
     angle   O4'-C1'-C2' 106.1, O4'-C1'-{{N}} 107.8, C2'-C1'-{{N}} 114.2
-    chiral  C1'-O4'-{{N}}-C2' positive
+    chiral  C1'-O4'-{{N}}-C2' negative
 """
 
 _ADENINE = """

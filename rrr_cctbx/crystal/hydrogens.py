@@ -1,0 +1,240 @@
+"""Add the missing riding hydrogens of standard residues, in every conformer."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import iotbx.pdb
+import numpy as np
+from iotbx.pdb.amino_acid_codes import three_letter_l_given_three_letter_d
+from scipy.spatial import cKDTree
+
+from rrr_cctbx.arrays import Floats
+from rrr_cctbx.crystal import dictionary, placement
+from rrr_cctbx.crystal.bonding import AtomId, Sites, crystal_copies
+from rrr_cctbx.crystal.dictionary.notation import Table, lookup
+from rrr_cctbx.crystal.dictionary.protons import PROTONS
+from rrr_cctbx.crystal.held import bond_graph
+from rrr_cctbx.crystal.restraints import Restrainer
+
+_COORDINATION = 2.8  # Å from a metal, within which N and S lose their hydrogen
+_REACH = 2.6  # Å from a hydrogen, within which a heavy atom is a partner or an obstacle
+_CLEAR_BOND = 0.4  # the score of a hydrogen bond that leaves no doubt
+_TETRAHEDRAL = 109.47
+
+
+class _Site(NamedTuple):
+    """The hydrogens that one atom should carry."""
+
+    parent: AtomId
+    frame: tuple[AtomId, ...]  # its heavy neighbours, or the only one and an atom beyond it
+    names: tuple[str, ...]
+    length: float
+    angles: tuple[float, ...]  # to each neighbour
+    torsions: tuple[float, ...]  # of the last hydrogen, if there is one neighbour: all its choices
+
+
+def add_hydrogens(
+    hierarchy: iotbx.pdb.hierarchy.root, restrainer: Restrainer
+) -> iotbx.pdb.hierarchy.root:
+    """A copy of ``hierarchy`` with hydrogens on each atom of a standard residue that has none.
+
+    A hydrogen takes the B of its parent, and is split wherever an atom that places it is. Acids
+    are left charged and amines protonated. Histidine is neutral unless both of its nitrogens
+    face acceptors. Water, and atoms that are bonded to a metal or another residue, get none.
+    """
+    result = hierarchy.deep_copy()
+    result.atoms().reset_i_seq()
+    model = _Model(result, restrainer)
+    wanted = [site for atom in model.sites.copies for site in model.hydrogen_sites(atom)]
+    atoms = list(result.atoms())
+    for site in model.choose_tautomers(wanted):
+        for indices in model.bare_instances(site):
+            altloc, occupancy = model.conformer_of(indices, atoms)
+            for name, xyz in zip(site.names, model.place(site, indices), strict=True):
+                _append(atoms[indices[0]], name, xyz, altloc, occupancy)
+    result.atoms().reset_i_seq()
+    result.atoms_reset_serial()
+    return result
+
+
+class _Model:
+    """The bonds and the surroundings of the atoms that are there."""
+
+    def __init__(self, hierarchy: iotbx.pdb.hierarchy.root, restrainer: Restrainer) -> None:
+        self.sites = sites = Sites(hierarchy)
+        self._neutron = restrainer.neutron
+        table = restrainer(hierarchy).get_restraints_manager().geometry.shell_sym_tables[0]
+        pairs = [(i, j) for i, partners in enumerate(table) for j in partners]
+        self._graph = bond_graph((sites.ids[i], sites.ids[j]) for i, j in pairs)
+        self._starts = {sites.ids[chain.atoms()[0].i_seq][:2] for chain in hierarchy.chains()}
+        heavy = np.flatnonzero(~sites.hydrogen)
+        self._around, owners = crystal_copies(restrainer.symmetry, sites.xyz[heavy], 2 * _REACH)
+        self._owners, self._tree = heavy[owners], cKDTree(self._around)
+
+    def hydrogen_sites(self, atom: AtomId) -> Iterator[_Site]:
+        """The hydrogens of a heavy atom, if its bonds are those of the dictionary."""
+        table = _table(atom.residue)
+        if table is None or atom.name not in table.types or self._is_hydrogen(atom):
+            return
+        bonded = [name for name in table.types if lookup(table.bonds, atom.name, name)]
+        names = tuple(name for name in bonded if name.startswith("H"))
+        own = [atom._replace(name=name) for name in bonded if name not in names]
+        heavy = self._heavy_neighbours(atom)
+        foreign = [other for other in heavy if other not in own]
+        if not own or not set(own) <= set(heavy):
+            return
+        if atom.name == "N" and not foreign and atom[:2] in self._starts:
+            yield from self._terminus(atom, own)
+        elif atom.name == "N" and names and len(foreign) == 1:
+            yield _Site(atom, (*own, *foreign), names, self._length(table, atom), (114, 124.3), ())
+        elif atom.name != "N" and names and not foreign and not self._binds_metal(atom):
+            yield from self._usual(atom, own, names, table)
+
+    def _terminus(self, atom: AtomId, own: list[AtomId]) -> Iterator[_Site]:
+        length = PROTONS["NT3"].neutron if self._neutron else PROTONS["NT3"].x_ray
+        if len(own) == 2:
+            yield _Site(atom, tuple(own), ("H2", "H3"), length, (_TETRAHEDRAL,) * 2, ())
+        else:
+            frame = (own[0], atom._replace(name="C"))
+            yield _Site(atom, frame, ("H1", "H2", "H3"), length, (_TETRAHEDRAL,), (60,))
+
+    def _usual(
+        self, atom: AtomId, own: list[AtomId], names: tuple[str, ...], table: Table
+    ) -> Iterator[_Site]:
+        angles = tuple(table.angles[other.name, atom.name, names[0]].value for other in own)
+        length = self._length(table, atom, names[0])
+        if len(own) > 1:
+            yield _Site(atom, tuple(own), names, length, angles, ())
+            return
+        beyond = next(
+            name
+            for name in table.types
+            if name != atom.name and lookup(table.bonds, own[0].name, name)
+        )
+        torsions = {3: (60,), 2: (180,), 1: (180, 0) if atom.name == "OH" else (180, 60, -60)}
+        frame = (own[0], atom._replace(name=beyond))
+        yield _Site(atom, frame, names, length, angles, torsions[len(names)])
+
+    def choose_tautomers(self, wanted: list[_Site]) -> list[_Site]:
+        """Drop one of the two ring protons of each histidine, the same one in all conformers."""
+        rings = {
+            site.parent: site
+            for site in wanted
+            if site.parent.residue in ("HIS", "DHI") and site.parent.name in ("ND1", "NE2")
+        }
+
+        def keeps(atom: AtomId) -> bool:
+            twin = atom._replace(name="ND1" if atom.name == "NE2" else "NE2")
+            if atom not in rings or twin not in rings:
+                return True
+            if any(map(self._is_hydrogen, self._graph[atom] | self._graph[twin])):
+                return any(map(self._is_hydrogen, self._graph[atom]))  # the model's own choice
+            if min(self._ring_score(rings[n], water=False) for n in (atom, twin)) > _CLEAR_BOND:
+                return True
+            return atom == max(atom, twin, key=lambda n: (self._ring_score(rings[n]), n.name))
+
+        return [site for site in wanted if keeps(site.parent)]
+
+    def _ring_score(self, site: _Site, water: bool = True) -> float:
+        instances = self.sites.instances((site.parent, *site.frame))
+        scores = [self._score(self.place(site, at)[0], at, water) for at in instances]
+        return float(np.mean(scores)) if scores else 0.0
+
+    def bare_instances(self, site: _Site) -> Iterator[tuple[int, ...]]:
+        """The parent and its frame, in each conformer where the parent has no hydrogen."""
+        sites = self.sites
+        hydrogens = {atom for atom in self._graph[site.parent] if self._is_hydrogen(atom)}
+        hydrogens |= {site.parent._replace(name=name) for name in site.names}
+        taken = {letter for atom in hydrogens for letter in sites.copies.get(atom, ())}
+        for indices in sites.instances((site.parent, *site.frame)):
+            letter = max(sites.altlocs[i] for i in indices)
+            if not taken or (letter and taken.isdisjoint({letter, ""})):
+                yield indices
+
+    def conformer_of(self, indices: tuple[int, ...], atoms: list) -> tuple[str, float]:
+        """The altloc and occupancy of the first split atom among ``indices``, else the parent's."""
+        i = next((i for i in indices if self.sites.altlocs[i]), indices[0])
+        return self.sites.altlocs[i], atoms[i].occ
+
+    def place(self, site: _Site, indices: tuple[int, ...]) -> list[Floats]:
+        centre, frame = self.sites.xyz[indices[0]], self.sites.xyz[list(indices[1:])]
+        if len(frame) == 3:
+            return [placement.opposite(centre, frame, site.length)]
+        if not site.torsions:
+            angles = (site.angles[0], site.angles[1])
+            sides = (0,) if len(site.names) == 1 else (-1, 1)
+            return [placement.by_angles(centre, frame, site.length, angles, s) for s in sides]
+        step = 360 / len(site.names)
+        choices = [
+            [
+                placement.by_torsion(
+                    frame[1],
+                    frame[0],
+                    centre,
+                    site.length,
+                    site.angles[0],
+                    torsion + step * (k + 1),
+                )
+                for k in range(len(site.names))
+            ]
+            for torsion in site.torsions
+        ]
+        if len(choices) == 1:
+            return choices[0]
+        return max(choices, key=lambda choice: self._score(choice[0], indices))
+
+    def _score(self, xyz: Floats, indices: tuple[int, ...], water: bool = True) -> float:
+        """How well a polar hydrogen fits: plus for its best oxygen, minus for all else nearby."""
+        sites, parent = self.sites, indices[0]
+        bonds, obstacles = [0.0], 0.0
+        for k in self._tree.query_ball_point(xyz, _REACH):
+            other = self._owners[k]
+            if other in indices or not sites.coexist(other, parent):
+                continue
+            overlap = _REACH - float(np.linalg.norm(self._around[k] - xyz))
+            if sites.elements[other] != "O":
+                obstacles += overlap * (not sites.same_residue(other, parent))
+            elif water or not sites.water[other]:
+                bonds.append(overlap)
+        return max(bonds) - obstacles
+
+    def _binds_metal(self, atom: AtomId) -> bool:
+        return atom.name in ("SG", "ND1", "NE2") and any(
+            self.sites.metal[self._owners[k]]
+            for i in self.sites.copies[atom].values()
+            for k in self._tree.query_ball_point(self.sites.xyz[i], _COORDINATION)
+        )
+
+    def _heavy_neighbours(self, atom: AtomId) -> list[AtomId]:
+        return sorted(other for other in self._graph[atom] if not self._is_hydrogen(other))
+
+    def _is_hydrogen(self, atom: AtomId) -> bool:
+        return bool(self.sites.hydrogen[next(iter(self.sites.copies[atom].values()))])
+
+    def _length(self, table: Table, atom: AtomId, hydrogen: str = "H") -> float:
+        bond = table.bonds[atom.name, hydrogen]
+        return bond.neutron if self._neutron and bond.neutron else bond.value
+
+
+@functools.cache
+def _table(residue: str) -> Table | None:
+    return dictionary.residue_table(three_letter_l_given_three_letter_d.get(residue, residue))
+
+
+def _append(
+    parent: iotbx.pdb.hierarchy.atom, name: str, xyz: Floats, altloc: str, occupancy: float
+) -> None:
+    residue, resname = parent.parent().parent(), parent.parent().resname
+    groups = (
+        g for g in residue.atom_groups() if (g.altloc.strip(), g.resname) == (altloc, resname)
+    )
+    group = next(groups, None)
+    if group is None:
+        group = iotbx.pdb.hierarchy.atom_group(altloc=altloc, resname=resname)
+        residue.append_atom_group(group)
+    atom = iotbx.pdb.hierarchy.atom()
+    atom.name = name if len(name) == 4 else f" {name:<3}"
+    atom.element, atom.xyz, atom.occ, atom.b = " H", xyz.tolist(), occupancy, parent.b
+    atom.hetero, atom.segid = parent.hetero, parent.segid
+    group.append_atom(atom)
