@@ -111,11 +111,7 @@ def _fingerprint(inputs: Inputs, params: scope_extract) -> str:
         digest.update(array.tobytes())
     texts = [
         *(atom.id_str() for atom in crystal.model.get_hierarchy().atoms()),
-        *(
-            item.as_str()
-            for item in parameters.changed(params).objects
-            if item.name not in _NO_EFFECT
-        ),
+        *(item.as_str() for item in parameters.changed(params) if item.name not in _NO_EFFECT),
         *(str(cif) for _, cif in inputs.restraint_files),
         str(crystal.model.crystal_symmetry()),
         inputs.library,

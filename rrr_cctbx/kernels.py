@@ -25,13 +25,13 @@ _threads: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the interpreter lock while running."""
-    compiler = functools.partial(numba.njit, nogil=True, fastmath=True, error_model="numpy")
+    compiler: Any = functools.partial(numba.njit, nogil=True, fastmath=True, error_model="numpy")
     try:
         return compiler(cache=True)(function)
     except RuntimeError:  # neither the install nor the home folder is writable
         folder = _private_folder()
         if folder is not None:
-            numba.config.CACHE_DIR = str(folder)
+            numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
         return compiler(cache=folder is not None)(function)
 
 

@@ -137,15 +137,20 @@ def parse(sources: Iterable[scope | str] = ()) -> scope_extract:
         params = working.extract()
     except RuntimeError as error:
         raise Sorry(f"{error}\n--show-defaults lists the parameters and their ranges.") from None
-    check(params)
+    settle(params)
     return params
 
 
-def check(params: scope_extract) -> None:
-    """Stop at what PHIL's types let through."""
+def settle(params: scope_extract) -> None:
+    """Stop at what PHIL's types let through. Undo its reading of the choice "auto" as Auto."""
     for path, parameter in definitions(own_phil()):
-        value, default = functools.reduce(getattr, path.split("."), params), parameter.extract()
-        if (value is None or value is Auto) and value is not default:
+        *scopes, name = path.split(".")
+        owner = functools.reduce(getattr, scopes, params)
+        value, default = getattr(owner, name), parameter.extract()
+        choices = parameter.words if parameter.type.phil_type == "choice" else ()
+        if value is Auto and "auto" in (word.value.lstrip("*") for word in choices):
+            setattr(owner, name, "auto")
+        elif (value is None or value is Auto) and value is not default:
             raise Sorry(f"{path} cannot be {value}. Give it a value, or leave it at {default}.")
     high, low = params.data.high_resolution, params.data.low_resolution
     if high is not None and low is not None and high >= low:
@@ -155,17 +160,28 @@ def check(params: scope_extract) -> None:
         )
 
 
-def changed(params: scope_extract) -> scope:
-    """The parameters that differ from their defaults."""
-    master = master_phil()
-    return master.fetch_diff(master.format(python_object=params))
+def changed(params: scope_extract) -> list[scope]:
+    """The top-level parameters and scopes that differ from their defaults."""
+    own = own_phil()
+    return [*own.fetch_diff(own.format(python_object=params)).objects, *_changed_borrowed(params)]
 
 
 def effective(params: scope_extract) -> str:
     """PHIL text with every parameter of ours, and those of cctbx's that were changed."""
+    parts = [own_phil().format(python_object=params), *_changed_borrowed(params)]
+    return "".join(part.as_str() for part in parts)
+
+
+def _changed_borrowed(params: scope_extract) -> list[scope]:
     borrowed = interpretation_phil()
-    difference = borrowed.fetch_diff(borrowed.format(python_object=params))
-    return own_phil().format(python_object=params).as_str() + difference.as_str()
+    given = borrowed.format(python_object=params)
+    return [] if given.as_str() == _borrowed_defaults() else borrowed.fetch_diff(given).objects
+
+
+@functools.cache
+def _borrowed_defaults() -> str:
+    """Comparing with this text is much quicker than finding that there is no difference."""
+    return interpretation_phil().format(python_object=master_phil().fetch().extract()).as_str()
 
 
 def threads(params: scope_extract) -> int:

@@ -38,7 +38,7 @@ class _Common(ProgramTemplate):
         return None if self._result is None else json_text(self._result)
 
     def _read(self) -> None:
-        parameters.check(self.params)
+        parameters.settle(self.params)
         self._log.say(log.opening(self.program_name, self.params))
         self._inputs = from_data_manager(self.data_manager, self.params, self._monitor)
         self._initial = job.assess(self._inputs, self._monitor)

@@ -75,7 +75,7 @@ def _site(atom: iotbx.pdb.hierarchy.atom, serial: str, place: list[str]) -> list
         f"{atom.b:.2f}",
         str(charge or "?"),
         str(residue.resseq_as_int()),
-        residue.parent().id.strip() or atom.segid.strip() or ".",
+        residue.parent().id.strip() or atom.segid.strip(),
         "1",
     ]
 

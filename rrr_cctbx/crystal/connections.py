@@ -1,7 +1,7 @@
 """The bonds that a model file declares in its SSBOND, LINK and struct_conn records."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import iotbx.pdb
 import iotbx.pdb.hierarchy
@@ -9,7 +9,7 @@ import mmtbx.model
 from cctbx import sgtbx, uctbx
 from cctbx.geometry_restraints.linking_class import linking_class
 
-Atom = iotbx.pdb.hierarchy.atom
+Atom: TypeAlias = iotbx.pdb.hierarchy.atom
 
 _NON_METALS = {"H", "D", "B", "C", "N", "O", "F", "SI", "P", "S", "CL", "AS", "SE", "BR", "I"}
 _BACKBONE = ({"C", "N"}, {"O3'", "P"}, {"O3*", "P"})

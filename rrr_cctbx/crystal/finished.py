@@ -31,6 +31,8 @@ def rounded(hierarchy: iotbx.pdb.hierarchy.root) -> iotbx.pdb.hierarchy.root:
     atoms = hierarchy.atoms()
     atoms.reset_i_seq()
     atoms.reset_serial()
+    for atom in atoms:
+        atom.element = atom.element.upper()
     xyz, b = atoms.extract_xyz().as_numpy_array(), atoms.extract_b().as_numpy_array()
     uij = atoms.extract_uij().as_double().as_numpy_array().reshape(-1, 6)
     occupancy = atoms.extract_occ().as_numpy_array()

@@ -37,9 +37,7 @@ def fit(model: mmtbx.model.manager, observations: Observations) -> mmtbx.f_model
     """
     structure = _as_read(model)
     f_obs = observations.f_obs.customized_copy(crystal_symmetry=structure.crystal_symmetry())
-    structure.scattering_type_registry(
-        table=observations.scattering_table, d_min=f_obs.d_min()
-    )
+    structure.scattering_type_registry(table=observations.scattering_table, d_min=f_obs.d_min())
     fmodel = mmtbx.f_model.manager(
         f_obs=f_obs.set_observation_type_xray_amplitude(),
         r_free_flags=f_obs.array(observations.free.data()),

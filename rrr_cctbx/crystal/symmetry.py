@@ -43,6 +43,8 @@ def common_symmetry(
         )
     if not symmetry.space_group().is_compatible_unit_cell(symmetry.unit_cell()):
         raise Sorry(f"{model_name}: the cell does not fit the space group in {describe(symmetry)}.")
+    if not symmetry.space_group_info().is_reference_setting():
+        monitor.warn(f"{symmetry.space_group_info()} is a non-standard setting. It is kept.")
     return crystal.symmetry(symmetry.unit_cell(), space_group=symmetry.space_group())
 
 

@@ -44,7 +44,7 @@ class Log:
 
 
 def opening(program: str, params: scope_extract) -> str:
-    changed = parameters.changed(params).as_str(prefix="  ").rstrip()
+    changed = "".join(item.as_str(prefix="  ") for item in parameters.changed(params)).rstrip()
     return f"{program} {__version__}\n" + (
         f"Changed parameters:\n{changed}\n" if changed else "All parameters have their defaults.\n"
     )

@@ -1,0 +1,62 @@
+"""Write parameters.md from the master PHIL: python docs/write_parameters.py"""
+
+from pathlib import Path
+
+from libtbx.phil import definition
+
+from rrr_cctbx import parameters
+
+INTRODUCTION = """\
+# Parameters
+
+Give parameters on the command line as `name=value`, or in a PHIL file such as those in `phil/`.
+The command line overrides files, and later files override earlier ones. On the command line a
+name can be cut down to its last parts while it stays unique: `labels=FOBS` sets `data.labels`.
+
+cctbx's `pdb_interpretation` and `geometry_restraints` scopes are accepted too, so custom
+restraints carry over from phenix.refine. `rrr_cctbx.refine --show-defaults` lists them.
+
+| Flag | Effect |
+| --- | --- |
+| `--overwrite` | Replace outputs that exist |
+| `--dry-run` | Check the input, print the starting R values, and stop |
+| `--quiet` | Print nothing but errors |
+| `--show-defaults` | List all parameters; `--attributes-level=1` adds their help |
+| `--help`, `--version` | Print and stop |
+
+`python docs/write_parameters.py` generates this page.
+"""
+TABLE = ["", "| Parameter | Default | Values | Meaning |", "| --- | --- | --- | --- |"]
+KINDS = {"bool": "True, False", "str": "text", "int": "integer", "float": "number"}
+
+
+def values(parameter: definition) -> str:
+    kind = parameter.type
+    if kind.phil_type == "choice":
+        return ", ".join(word.value.lstrip("*") for word in parameter.words)
+    text = KINDS.get(kind.phil_type, kind.phil_type.replace("_", " "))
+    for sign, name in (("≥", "value_min"), ("≤", "value_max")):
+        if (bound := getattr(kind, name, None)) is not None:
+            text += f", {sign} {bound:.10g}"
+    return text
+
+
+def sentence(text: str | None) -> str:
+    return " ".join((text or "").split()).replace("|", "\\|")
+
+
+def page() -> str:
+    phil = parameters.own_phil()
+    scopes = {item.name: sentence(item.help) for item in phil.objects if item.is_scope}
+    sections = {"": ["## General", *TABLE]}
+    sections |= {name: [f"## `{name}`: {text}", *TABLE] for name, text in scopes.items()}
+    for path, parameter in parameters.definitions(phil):
+        sections[path.split(".")[0] if "." in path else ""].append(
+            f"| `{path}` | `{parameter.extract()}` | {values(parameter)} "
+            f"| {sentence(parameter.help)} |"
+        )
+    return INTRODUCTION + "".join("\n" + "\n".join(lines) + "\n" for lines in sections.values())
+
+
+if __name__ == "__main__":
+    Path(__file__).with_name("parameters.md").write_text(page(), encoding="utf-8")
