@@ -35,7 +35,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _make(args: argparse.Namespace) -> dict:
     values = {field.name: getattr(args, field.name) for field in dataclasses.fields(Recipe)}
-    specimen = generate(Recipe(**values | {"occupancies": tuple(args.occupancies)}))
+    values["occupancies"] = tuple(args.occupancies)
+    specimen = generate(Recipe(**values))
     if not args.unrelaxed:
         specimen = specimen.trapped()
     specimen.write(args.folder)

@@ -4,6 +4,7 @@ Each step draws main-chain torsions, prefers those that make contacts and stay n
 centre, and takes the first random amino acid that has a rotamer to fit. A dead end backs up.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -27,12 +28,16 @@ _BASINS = np.array(
     ]
 )
 _LEFT = len(_BASINS) - 1
-_PERSISTENCE = 0.45  # chance of staying in the previous residue's region
+_PERSISTENCE = 0.3  # chance of staying in the previous residue's region
 _GLYCINE = 0.25  # chance that a step may use glycine, which fits anywhere and would take over
 # The amino acids, the commoner ones twice.
 _KINDS = """ALA ARG ASN ASP ASP CYS GLN GLU GLU HIS ILE ILE LEU LEU LEU LYS LYS MET PHE PRO PRO SER
     SER THR THR TRP TYR VAL VAL""".split()  # noqa: SIM905
-_TRIALS = 24
+_PULL = 2.0  # merit lost for each Å from the chain's centre
+_SAMPLES = 100  # of each region
+_N_TO_CA = np.array([1.458, 0, 0])
+_TRIALS = 32  # pairs of torsions for each step
+_ATTEMPTS = 16  # at one chain, before the cell is enlarged
 _SQUEEZE = -0.15  # Å of overlap that regularisation can remove
 _ADVANCE = radii(["C", "O", "N", "CA"])
 _ALANINE = side_chains.rotamers("ALA")[0]
@@ -52,12 +57,13 @@ def grow(recipe: Recipe, rng: np.random.Generator) -> Packing:
     volume = recipe.chains * recipe.residues * _RESIDUE_VOLUME / (1 - recipe.solvent)
     while True:
         packing = Packing(Lattice(random_symmetry(recipe.space_group, volume, rng)))
-        if all(
-            any(_grow_chain(packing, chain, recipe.residues, rng) for _ in range(3 + 2 * chain))
-            for chain in range(recipe.chains)
-        ):
+        for chain in range(recipe.chains):
+            attempts = range(min(3 + 2 * chain, _ATTEMPTS))
+            if not any(_grow_chain(packing, chain, recipe.residues, rng) for _ in attempts):
+                volume *= 1.05 * recipe.chains / (chain + 1)
+                break
+        else:
             return packing
-        volume *= 1.05
 
 
 def _grow_chain(packing: Packing, chain: int, length: int, rng: np.random.Generator) -> bool:
@@ -107,15 +113,16 @@ def _extend(
     near = packing.around(tip.ca, 10.5, without=bonded)
     basins = rng.choice(len(_BASINS), _TRIALS, p=_BASINS[:, 3])
     basins[(rng.random(_TRIALS) < _PERSISTENCE) & (tip.basin < 3)] = tip.basin
-    torsions = _BASINS[basins, :2] + _BASINS[basins, 2:3] * rng.normal(size=(_TRIALS, 2))
-    ahead = np.array([_advance(tip, phi, psi) for phi, psi in torsions])
+    samples = rng.integers(_SAMPLES, size=_TRIALS)
+    phi, local = (table[basins, samples] for table in _steps())
+    ahead = tip.n + local @ side_chains.frame(tip.c, tip.n, tip.ca)
     gaps = near.gaps(ahead, _ADVANCE)
     centre = np.mean([earlier.ca for earlier in tips], axis=0)
     polar = (_ADVANCE[:, None] + near.radius < 2.9) & (gaps < 0.4)
     merit = (
         0.04 * (gaps < 1.5).sum(axis=(1, 2))
         + 0.5 * polar.any(axis=2).sum(axis=1)
-        - 0.7 * np.linalg.norm(ahead[:, 3] - centre, axis=1)
+        - _PULL * np.linalg.norm(ahead[:, 3] - centre, axis=1)
         + 0.7 * rng.gumbel(size=_TRIALS)
     )
     glycine = tip.basin != _LEFT and rng.random() < _GLYCINE
@@ -123,12 +130,20 @@ def _extend(
     fits = np.flatnonzero(allowed & (near.clearance(ahead, _ADVANCE) > _SQUEEZE))
     for k in fits[np.argsort(-merit[fits])][:6]:
         bare = Residue(chain, number, "GLY", np.array([tip.n, tip.ca, *ahead[k, :2]]))
-        residue = (
-            bare if basins[k] == _LEFT else _decorate(bare, tip, ahead[k], torsions[k], near, rng)
-        )
+        residue = bare if basins[k] == _LEFT else _decorate(bare, tip, ahead[k], phi[k], near, rng)
         if residue and not packing.lattice.touches_itself(np.vstack([residue.xyz, ahead[k]]), 3.5):
             return residue, _Tip(ahead[k, 0], ahead[k, 2], ahead[k, 3], basins[k])
     return None
+
+
+@functools.cache
+def _steps() -> tuple[Floats, Floats]:
+    """(regions, samples) values of φ, and the four atoms of each step in the frame of its tip."""
+    noise = np.random.default_rng(0).normal(size=(len(_BASINS), _SAMPLES, 2))
+    torsions = _BASINS[:, None, :2] + _BASINS[:, None, 2:3] * noise
+    bend = np.radians(121.7)
+    tip = _Tip(1.329 * np.array([np.cos(bend), np.sin(bend), 0]), np.zeros(3), _N_TO_CA, 0)
+    return torsions[..., 0], np.array([[_advance(tip, *pair) for pair in row] for row in torsions])
 
 
 def _advance(tip: _Tip, phi: float, psi: float) -> Floats:
@@ -143,7 +158,7 @@ def _decorate(
     bare: Residue,
     tip: _Tip,
     ahead: Floats,
-    torsions: Floats,
+    phi: float,
     near: Surroundings,
     rng: np.random.Generator,
 ) -> Residue | None:
@@ -157,7 +172,7 @@ def _decorate(
         np.array([tip.c, oxygen, *ahead[1:]]), np.array([1.4, 1.3, 1.2, 1.2, 1.7])
     )
     for name in rng.choice(_KINDS, 4).tolist():
-        if name == "PRO" and abs(torsions[0] + 65) > 12:
+        if name == "PRO" and abs(phi + 65) > 12:
             continue
         xyz = bare.placed(side_chains.rotamers(name))
         radius = radii(side_chains.names(name))

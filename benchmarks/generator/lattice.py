@@ -37,7 +37,7 @@ class Lattice:
         return fractional @ self.rotations.transpose(0, 2, 1) + self.shifts[:, None]
 
     def near(self, xyz: Floats, centre: Floats, radius: float) -> tuple[Floats, Ints, Mask]:
-        """Every image of ``xyz`` within ``radius`` of ``centre``; whose it is; is it the original."""
+        """Each image of ``xyz`` near ``centre``, whose it is, and whether it is the original."""
         offset = (self.copies(xyz) - self.to_fractional @ centre).reshape(-1, 3)
         cells = np.rint(offset)
         extent = radius * self._reciprocal

@@ -40,7 +40,7 @@ def rotamers(residue: str) -> Floats:
         return np.array([_build(residue, pucker) for pucker in _PUCKERS])
     built = np.array([_build(residue, choice) for choice in choices])
     far = [k for k, name in enumerate(names(residue)) if name[1] not in "BG"]
-    backbone = np.array(list(_backbone(table).values()))
+    backbone = np.array([_backbone(table)[name] for name in ("N", "C")])
     return built[[not (cdist(xyz[far], backbone) < _CROWDED).any() for xyz in built]]
 
 
@@ -70,7 +70,8 @@ def _torsion_options(table: Table, atom: str) -> list[float]:
     for key, torsion in table.torsions.items():
         if key[2] == parent and key[3][0] != "H" and atom == children[0]:
             period = max(torsion.period, 1)
-            return [torsion.value + 360 * k / period for k in range(period)]
+            ideals = (torsion.value, *torsion.alternatives)
+            return [ideal + 360 * k / period for ideal in ideals for k in range(period)]
     return []
 
 

@@ -30,7 +30,7 @@ def tangle(
     source, swaps = np.arange(len(sites.ids)), []
     for name, atoms in _parts(sites, recipe, rng):
         first, second = sorted(rng.choice(sorted(sites.copies[atoms[0]]), 2, replace=False))
-        for atom in {*atoms, *(hydrogen for atom in atoms for hydrogen in riders[atom])}:
+        for atom in set(atoms).union(*(riders[parent] for parent in atoms)):
             i, j = sites.copies[atom][first], sites.copies[atom][second]
             source[[i, j]] = source[[j, i]]
         swaps.append(f"{name} between {first} and {second}")
@@ -50,7 +50,7 @@ def _parts(sites: Sites, recipe: Recipe, rng: np.random.Generator) -> Iterator[P
     for chain in chains.values():
         residues = list(chain.values())
         for _ in range(recipe.swapped_stretches):
-            length = min(rng.integers(*_STRETCH, endpoint=True), max(len(residues) // 3, 1))
+            length = min(int(rng.integers(*_STRETCH, endpoint=True)), max(len(residues) // 3, 1))
             start = rng.integers(len(residues) - length + 1)
             atoms = [atom for residue in residues[start : start + length] for atom in residue]
             yield f"{atoms[0].chain} {atoms[0].number} to {atoms[-1].number}", atoms

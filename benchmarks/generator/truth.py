@@ -35,7 +35,7 @@ def make_truth(
     split = _choose_split(recipe, rng)
     count = len(recipe.occupancies)
     model = [[r] * (count if s else 1) for r, s in zip(packing.residues, split, strict=True)]
-    for k in np.flatnonzero(split & (rng.random(len(split)) < recipe.rotamers)):
+    for k in np.flatnonzero(split & (rng.random(len(split)) < recipe.rotamers)).tolist():
         if k not in bridged and (other := _other_rotamer(packing, k, rng)):
             model[k][rng.integers(count)] = other
             packing.push(other)

@@ -80,6 +80,8 @@ class _Model:
         bonded = [name for name in table.types if lookup(table.bonds, atom.name, name)]
         names = tuple(name for name in bonded if name.startswith("H"))
         own = [atom._replace(name=name) for name in bonded if name not in names]
+        if atom.name == "CD":  # proline's is named as seen from CG, not from N
+            own.sort(key=lambda other: other.name == "N")
         heavy = self._heavy_neighbours(atom)
         foreign = [other for other in heavy if other not in own]
         if not own or not set(own) <= set(heavy):

@@ -93,6 +93,11 @@ class Interpretation(pdb_interpretation.process):
         registry = self.all_chain_proxies.geometry_proxy_registries.bond_simple
         return [proxy.i_seqs for proxy in registry.proxies]
 
+    def automatic_links(self) -> list[tuple[int, int]]:
+        """The bonds that cctbx made between residues of one copy, once `model` has been called."""
+        records = self.all_chain_proxies.pdb_link_records.get("LINK", ())
+        return [(a.i_seq, b.i_seq) for a, b, operation in records if str(operation) == "x,y,z"]
+
     def add(self, proxies: Proxies) -> None:
         registries = self.all_chain_proxies.geometry_proxy_registries
         for registry, extra in (

@@ -2,15 +2,21 @@
 
 from iotbx.pdb import residue_name_plus_atom_names_interpreter
 from mmtbx.monomer_library import cif_types
+from mmtbx.monomer_library.cif_types import comp_comp_id as Entry
 
 from rrr_cctbx.crystal.dictionary.nucleotides import NUCLEOTIDES
-
-Entry = cif_types.comp_comp_id
 
 # The torsion that changes by 180° when two equivalent atoms exchange their names.
 _TWOFOLD = {"ASP": ("CB", "CG"), "ARG": ("NE", "CZ")}
 _HYDROGEN_TYPES = {"N": "HNH1", "O": "HOH1"}
 _ATOM_FIELDS = ("atom_id", "atom_id_centre", "atom_id_1", "atom_id_2", "atom_id_3", "atom_id_4")
+# As in the built-in backbone. Bonds have an X-ray and a neutron length.
+_AMIDE_BONDS = {
+    frozenset(("N", "CA")): (1.458, 1.458),
+    frozenset(("C", "O")): (1.231, 1.231),
+    frozenset(("N", "H")): (0.86, 1.02),
+}
+_AMIDE_ANGLES = {("C", frozenset(("CA", "O"))): 120.8, ("N", frozenset(("CA", "H"))): 114.0}
 
 
 def is_acedrg(entry: Entry) -> bool:
@@ -94,15 +100,6 @@ def _cut_peptide(entry: Entry) -> None:
     entry.tor_list = [t for t in entry.tor_list if "N" not in (t.atom_id_2, t.atom_id_3)]
     entry.chir_list = [chiral for chiral in entry.chir_list if chiral.atom_id_centre != "N"]
     entry.set_classification()
-
-
-# As in the built-in backbone. Bonds have an X-ray and a neutron length.
-_AMIDE_BONDS = {
-    frozenset(("N", "CA")): (1.458, 1.458),
-    frozenset(("C", "O")): (1.231, 1.231),
-    frozenset(("N", "H")): (0.86, 1.02),
-}
-_AMIDE_ANGLES = {("C", frozenset(("CA", "O"))): 120.8, ("N", frozenset(("CA", "H"))): 114.0}
 
 
 def _both_ways(bond: cif_types.chem_comp_bond) -> list[tuple[str, str]]:

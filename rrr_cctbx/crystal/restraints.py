@@ -97,7 +97,8 @@ class Restrainer:
             raise Sorry(problem)
         self._params.pdb_interpretation.restraints_library.mcl = self._wants_mcl(reading.sites)
         model = reading.model()
-        self._links.add_to(model.get_restraints_manager().geometry, reading.sites)
+        geometry = model.get_restraints_manager().geometry
+        self._links.add_to(geometry, reading.sites, reading.automatic_links())
         return model
 
     def _wants_mcl(self, sites: Sites) -> bool:

@@ -108,12 +108,21 @@ class StatedLinks:
         self._links, self._held, self._warn = links, held, warn
         self._lengths: dict[Link, float] = {}
 
-    def add_to(self, manager: GeometryManager, sites: Sites) -> None:
+    def add_to(self, manager: GeometryManager, sites: Sites, found: list[tuple[int, int]]) -> None:
+        """``found`` are cctbx's own links. It gives those that no library has a length by element
+        and no angles, so they are held like the stated ones."""
+        guess = linking_class().get_origin_id("Misc. bond")
+        bonds = manager.bond_params_table
+        made = {frozenset(pair): bonds.lookup(*pair) for pair in found}
+        guessed = {pair for pair, bond in made.items() if bond and bond.origin_id == guess}
+        pairs = sorted(map(sorted, guessed))
         added = []
-        for link in self._links:
+        for link in self._links + [Link((sites.ids[i], sites.ids[j]), False) for i, j in pairs]:
             for bond in self._conformers(link, manager.crystal_symmetry, sites):
-                if manager.bond_params_table.lookup(bond.i, bond.j) is None:
+                pair = frozenset((bond.i, bond.j))
+                if pair in guessed or bonds.lookup(bond.i, bond.j) is None:
                     self._restrain(link, bond, manager, sites)
+                    guessed.discard(pair)
                     added.append(bond)
         if added:
             _rebuild_neighbours(manager, sites, added)
@@ -159,7 +168,7 @@ class StatedLinks:
             proxy
             for centre, end in ((bond.i, bond.j), (bond.j, bond.i))
             for other in neighbours[centre]
-            if not sites.hydrogen[other]
+            if not sites.hydrogen[other] and other != end
             for proxy in self._held.angles(sites, tuple(sites.ids[k] for k in (other, centre, end)))
             if tuple(proxy.i_seqs) == (other, centre, end)
         ]

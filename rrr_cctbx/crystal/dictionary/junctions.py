@@ -30,7 +30,7 @@ _PHOSPHODIESTER = """
 """
 
 # cctbx drops or adjusts the peptide torsions by these names.
-TORSION_NAMES = {
+TORSION_NAMES: dict[tuple[str, ...], str] = {
     ("N", "CA", "C", "+N"): "psi",
     ("CA", "C", "+N", "+CA"): "omega",
     ("C", "+N", "+CA", "+C"): "phi",
