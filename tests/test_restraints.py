@@ -332,6 +332,25 @@ def test_custom_edits_and_removals_carry_over():
     assert model.angles[tau].angle_ideal == 111.2 != plain.angles[tau].angle_ideal
 
 
+def test_settings_from_phenix_that_cannot_be_honoured_are_named(capsys):
+    params = settings("""pdb_interpretation {
+        ramachandran_plot_restraints.enabled = True
+        secondary_structure.enabled = True
+        restraints_library { cdl = Auto \n omega_cdl = True }
+    }""")
+    model = Restrained(peptide("ALA SER ALA ALA"), params=params)
+    assert [warning.split()[0] for warning in model.warnings] == [
+        "pdb_interpretation.ramachandran_plot_restraints.enabled"
+    ]
+    assert model.torsions["2 CA", "2 C", "3 N", "3 CA"].angle_ideal != 180
+    assert not capsys.readouterr().out
+
+
+def test_an_incomplete_edit_is_refused():
+    with pytest.raises(Sorry, match="two atom selections"):
+        Restrainer(ROOMY, params=settings("geometry_restraints.edits.bond.atom_selection_1=name O"))
+
+
 @pytest.mark.parametrize(
     ("name", "held"),
     [

@@ -1,47 +1,28 @@
 """Turn a hierarchy into a model with geometry restraints, leaving its atoms as they are."""
 
-import copy
+import contextlib
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import iotbx.pdb
-import iotbx.phil
-import libtbx.phil
 import mmtbx.model
 from cctbx import crystal
-from libtbx import group_args
-from libtbx.utils import Sorry
-from mmtbx.monomer_library import pdb_interpretation
+from libtbx.utils import Sorry, null_out
 
 from rrr_cctbx.crystal.bonding import AtomId, Sites
 from rrr_cctbx.crystal.held import InputGeometry
 from rrr_cctbx.crystal.interpretation import Interpretation
 from rrr_cctbx.crystal.library import Library
+from rrr_cctbx.crystal.restraint_settings import interpretation_phil, working_settings
 from rrr_cctbx.crystal.stated_links import StatedLinks, read_links
 
-_DEFAULTS = """
-pdb_interpretation {
-  const_shrink_donor_acceptor = 0.6
-  sort_atoms = False
-  flip_symmetric_amino_acids = False
-  correct_hydrogens = False
-  use_ncs_to_build_restraints = False
-  show_restraints_histograms = False
-  allow_polymer_cross_special_position = True
-}
-"""
+__all__ = ["Restrainer", "interpretation_phil"]
+
 _BACKBONE_BONDS = (("N", "CA"), ("CA", "C"), ("C", "O"))
 _LONGEST_BACKBONE_BOND = 1.9  # Å
 _LISTED = 8  # atoms named in one message
-
-
-@functools.cache
-def interpretation_phil() -> libtbx.phil.scope:
-    """cctbx's ``pdb_interpretation`` and ``geometry_restraints`` scopes, with our defaults."""
-    master = iotbx.phil.parse(pdb_interpretation.grand_master_phil_str, process_includes=True)
-    return master.fetch(iotbx.phil.parse(_DEFAULTS))
 
 
 def _quiet(message: str) -> None:
@@ -68,7 +49,7 @@ class Restrainer:
         warn: Callable[[str], None] = _quiet,
     ) -> None:
         self.symmetry = symmetry
-        self._params = _settings(params or interpretation_phil().extract(), neutron)
+        self._params = working_settings(params or interpretation_phil().extract(), neutron, warn)
         self.neutron: bool = self._params.pdb_interpretation.use_neutron_distances
         self._library = Library(cif_objects, self.neutron)
         self.source: str = self._library.source
@@ -96,7 +77,8 @@ class Restrainer:
         if problem := reading.all_chain_proxies.fatal_problems_message():
             raise Sorry(problem)
         self._params.pdb_interpretation.restraints_library.mcl = self._wants_mcl(reading.sites)
-        model = reading.model()
+        with contextlib.redirect_stdout(null_out()):  # some of cctbx's libraries ignore its log
+            model = reading.model()
         geometry = model.get_restraints_manager().geometry
         self._links.add_to(geometry, reading.sites, reading.automatic_links())
         return model
@@ -132,19 +114,6 @@ class Restrainer:
             )
         if lone := {a.residue for a in atoms if not self._described[a.residue]} - ligands:
             self._say(f"Single atoms, restrained by their contacts: {', '.join(sorted(lone))}")
-
-
-def _settings(params: Any, neutron: bool) -> group_args:
-    """A private copy of the two scopes, with whatever would alter the atoms switched off."""
-    rules = copy.deepcopy(params.pdb_interpretation)
-    rules.flip_symmetric_amino_acids = rules.use_ncs_to_build_restraints = False
-    rules.superpose_ideal_ligand = []
-    rules.use_neutron_distances = bool(neutron or rules.use_neutron_distances)
-    return group_args(
-        pdb_interpretation=rules,
-        geometry_restraints=copy.deepcopy(params.geometry_restraints),
-        use_mcl=rules.restraints_library.mcl,
-    )
 
 
 def _is_amino_acid(residue: iotbx.pdb.hierarchy.residue_group) -> bool:

@@ -1,0 +1,67 @@
+"""cctbx's parameters for restraints: our defaults, and which of them can be honoured."""
+
+import copy
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import iotbx.phil
+import libtbx.load_env
+import libtbx.phil
+from libtbx import Auto, group_args
+from mmtbx.monomer_library import pdb_interpretation
+
+_DEFAULTS = """
+pdb_interpretation {
+  const_shrink_donor_acceptor = 0.6
+  sort_atoms = False
+  flip_symmetric_amino_acids = False
+  correct_hydrogens = False
+  use_ncs_to_build_restraints = False
+  show_restraints_histograms = False
+  allow_polymer_cross_special_position = True
+}
+"""
+# These make restraints that no protocol uses, or need data that come only with Phenix.
+_UNUSED = (
+    "ramachandran_plot_restraints.enabled",
+    "peptide_link.ramachandran_restraints",
+    "reference_coordinate_restraints.enabled",
+    "automatic_restraints.side_chain_parallelity",
+    "restraints_library.rdl",
+)
+
+
+@functools.cache
+def interpretation_phil() -> libtbx.phil.scope:
+    """cctbx's ``pdb_interpretation`` and ``geometry_restraints`` scopes, with our defaults."""
+    master = iotbx.phil.parse(pdb_interpretation.grand_master_phil_str, process_includes=True)
+    return master.fetch(iotbx.phil.parse(_DEFAULTS))
+
+
+def working_settings(params: Any, neutron: bool, warn: Callable[[str], None]) -> group_args:
+    """A private copy of the two scopes, less whatever would alter the atoms or go unused."""
+    rules = copy.deepcopy(params.pdb_interpretation)
+    rules.flip_symmetric_amino_acids = rules.use_ncs_to_build_restraints = False
+    rules.superpose_ideal_ligand = []
+    rules.use_neutron_distances = bool(neutron or rules.use_neutron_distances)
+    libraries = rules.restraints_library
+    libraries.cdl = libraries.cdl is Auto or libraries.cdl
+    libraries.omega_cdl = libraries.omega_cdl is not Auto and libraries.omega_cdl
+    protein = rules.secondary_structure.protein
+    if protein.search_method == "ksdssp" and not libtbx.env.has_module("ksdssp"):
+        protein.search_method = "mmtbx_dssp"
+    for path in _UNUSED:
+        scope, name = path.split(".")
+        if getattr(getattr(rules, scope), name):
+            warn(f"pdb_interpretation.{path} is not supported, and is ignored.")
+            setattr(getattr(rules, scope), name, False)
+    custom = copy.deepcopy(params.geometry_restraints)
+    if custom.edits.parallelity:
+        warn("geometry_restraints.edits.parallelity is not supported, and is ignored.")
+    added = {
+        kind: [edit for edit in getattr(custom.edits, kind) if edit.action == "add"]
+        for kind in ("bond", "angle", "planarity")
+    }
+    pdb_interpretation.validate_geometry_edits_params(group_args(parallelity=[], **added))
+    return group_args(pdb_interpretation=rules, geometry_restraints=custom, use_mcl=libraries.mcl)
