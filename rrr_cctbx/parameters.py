@@ -2,7 +2,7 @@
 
 import difflib
 import functools
-import importlib.util
+import importlib
 import os
 from collections.abc import Iterable, Iterator
 from types import ModuleType
@@ -103,8 +103,7 @@ def protocol_module(name: str) -> ModuleType:
 
 
 def _own_text() -> str:
-    present = [n for n in PROTOCOLS if importlib.util.find_spec(f"rrr_cctbx.protocols.{n}")]
-    return _GENERAL + "".join(protocol_module(name).PHIL for name in present)
+    return _GENERAL + "".join(protocol_module(name).PHIL for name in PROTOCOLS)
 
 
 @functools.cache

@@ -29,6 +29,7 @@ FORMS = {
     "latin.pdb": lambda text: f"REMARK   1 1.3 Å, Müller\n{text}".encode("latin-1"),
     "model.pdb.gz": lambda text: gzip.compress(text.encode()),
     "model.pdb.bz2": lambda text: bz2.compress(text.encode()),
+    "ragged.pdb": lambda text: text.replace("C  \n", "C X\n").encode(),
     "MY MODEL.PDB": str.encode,
     "b=20.ent": str.encode,
 }
@@ -138,6 +139,7 @@ def test_several_models_stop_the_run(desk):
     [
         (lambda text: text[:-45], "line 33 has no valid"),
         (lambda text: text.replace("ATOM      3", " ATOM     3"), "line 4"),
+        (lambda text: text.replace("ATOM      3", "4:ATOM      3"), "line 4"),
         (lambda text: text.replace("   3.200", "     nan"), "line 3 has no valid x"),
         (lambda text: text.replace("  1.00", " -1.00", 1), "occupancy"),
         (lambda text: text.replace("  8.00", " -8.00", 1), "B value"),

@@ -10,6 +10,7 @@ import pytest
 import tiny
 from cctbx import crystal, sgtbx
 from cctbx.array_family import flex
+from cctbx.xray import observation_types
 
 from rrr_cctbx.inputs import load
 
@@ -92,6 +93,22 @@ def test_forms_of_one_measurement_are_ranked_and_a_label_overrides(desk):
     assert "Observations: FOBS,SIGFOBS" in desk.out
     assert desk.run("data.labels=IOBS")["input"]["labels"] == "IOBS,SIGIOBS"
     assert "data.labels=FOBS" in desk.stops("data.labels=FP", "--overwrite")
+
+
+def test_ctruncate_s_columns_give_the_mean_amplitudes(desk):
+    pairs = mates(F).set_observation_type(observation_types.reconstructed_amplitude())
+    tiny.write_mtz("data.mtz", F_wt=pairs, IMEAN=F.f_as_f_sq(), FREE=FLAGS)
+    record = desk.run()
+    assert record["input"]["labels"] == "F-wt,SIGF-wt"
+    assert record["input"]["free_labels"] == "FREE"
+
+
+def test_unmerged_data_beside_the_merged_are_passed_over(desk):
+    text = gemmi.MtzToCif().write_cif_to_string(gemmi.read_mtz_file("data.mtz"))
+    items = ("index_h", "index_k", "index_l", "intensity_net", "intensity_sigma")
+    text += "\ndata_unmerged\nloop_\n" + "".join(f"_diffrn_refln.{item}\n" for item in items)
+    Path("data.cif").write_text(text + "1 1 1 50 2\n1 1 1 54 2\n2 1 1 9 1\n")
+    assert desk.run(files=("model.pdb", "data.cif"))["input"]["reflections"] == F.size()
 
 
 def test_its_own_output_is_read_as_the_original_data(desk):

@@ -60,7 +60,6 @@ def atom_tables(hierarchy: iotbx.pdb.hierarchy.root) -> iotbx.cif.model.block:
 def _site(atom: iotbx.pdb.hierarchy.atom, serial: str, place: list[str]) -> list[str]:
     group = atom.parent()
     residue = group.parent()
-    charge = atom.charge_as_int() if atom.charge_tidy(True) else 0
     return [
         "HETATM" if atom.hetero else "ATOM",
         serial,
@@ -73,7 +72,7 @@ def _site(atom: iotbx.pdb.hierarchy.atom, serial: str, place: list[str]) -> list
         *(f"{x:.3f}" for x in atom.xyz),
         f"{atom.occ:.2f}",
         f"{atom.b:.2f}",
-        str(charge or "?"),
+        str(atom.charge_as_int() or "?"),
         str(residue.resseq_as_int()),
         residue.parent().id.strip() or atom.segid.strip(),
         "1",

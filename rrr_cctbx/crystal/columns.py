@@ -53,7 +53,7 @@ def columns_of_file(path: str, file: any_reflection_file) -> list[Column]:
         for column in columns:
             if column.type() == "P":
                 column.set_type("R")
-        arrays = mtz.as_miller_arrays(merge_equivalents=False)
+        arrays = mtz.as_miller_arrays(merge_equivalents=False, reconstruct_amplitudes=False)
     except (RuntimeError, ValueError) as error:
         raise Sorry(f"{path} cannot be read: {error}\nExport the reflections again.") from None
     finally:
@@ -62,7 +62,9 @@ def columns_of_file(path: str, file: any_reflection_file) -> list[Column]:
     found = []
     for array in arrays:
         labels = tuple(array.info().labels)
-        calculated = labels[0] in phased or bool(_CALCULATED.search(labels[0]))
+        if mtz.get_column(labels[0]).type() == "D":  # anomalous differences are no amplitudes
+            array.set_observation_type(None)
+        calculated = labels[0] in phased or _looks_calculated(array, labels[0])
         found.append(Column(array, labels, path, data_sets[labels[0]], calculated))
     return found
 
@@ -73,8 +75,10 @@ def columns_of_arrays(arrays: Sequence[miller.array], source: str) -> list[Colum
     for number, array in enumerate(arrays, start=1):
         labels = list(getattr(array.info(), "labels", None) or [f"array{number}"])
         block = labels.pop(0) if len(labels) > 1 and labels[1].startswith("_") else ""
+        if labels[0].startswith("_diffrn_refln."):  # unmerged data, deposited beside the merged
+            continue
         labels = [label.removeprefix("_refln.") for label in labels]
-        calculated = array.is_complex_array() or bool(_CALCULATED.search(labels[0]))
+        calculated = array.is_complex_array() or _looks_calculated(array, labels[0])
         found.append(Column(array, tuple(labels), source, block, calculated))
     return found
 
@@ -145,6 +149,10 @@ def named(columns: Sequence[Column], label: str, parameter: str) -> list[Column]
             + (f"{_files(columns)} offers:{choices}" if columns else "There is none; leave it out.")
         )
     return matches
+
+
+def _looks_calculated(array: miller.array, label: str) -> bool:
+    return array.sigmas() is None and bool(_CALCULATED.search(label))
 
 
 def _files(columns: Sequence[Column]) -> str:

@@ -35,6 +35,8 @@ def checked_hierarchy(
     _check_numbers(hierarchy)
     if inferred := assign_elements(hierarchy):
         monitor.warn(f"{inferred} atoms have no element; it was inferred from their names.")
+    for atom in hierarchy.atoms():
+        atom.charge = atom.charge_tidy() or "  "  # old files keep line numbers in these columns
     _repair_tensors(hierarchy, monitor)
     _report_occupancies(hierarchy, monitor)
     return hierarchy

@@ -11,6 +11,8 @@ from libtbx.utils import Sorry, null_out
 
 _FIELDS = {"x": (30, 38), "y": (38, 46), "z": (46, 54), "occupancy": (54, 60), "B": (60, 66)}
 _ANISOU_END = 70
+# An atom record, or one with something before it that is not the name of another record.
+_ATOM_LIKE = re.compile(r"(?i:ATOM|HETATM)(\b|\d)|(?![A-Z]{3}).*(?i:ATOM|HETATM) *\d+ .*\d\.\d")
 
 
 def model_from_pdb(text: str) -> mmtbx.model.manager:
@@ -36,7 +38,7 @@ def _problem(line: str) -> str | None:
     """cctbx skips a record that is out of place, and reads a missing number as zero."""
     if line.startswith("ANISOU") and len(line.rstrip()) < _ANISOU_END:
         return "is an incomplete ANISOU record"
-    if not re.match(r"(?i)\W*(ATOM|HETATM)(\b|\d)", line):
+    if not _ATOM_LIKE.match(line):
         return None
     if not line.startswith(("ATOM  ", "HETATM")):
         return "does not start as an atom record must"

@@ -77,6 +77,8 @@ def _measured(array: miller.array) -> miller.array:
     if array.anomalous_flag() is None:
         array = array.customized_copy(anomalous_flag=False).set_observation_type(array)
     array = array.select(flex.bool(finite)).map_to_asu()
+    if array.is_xray_reconstructed_amplitude_array():
+        array.set_observation_type_xray_amplitude()
     return array if array.is_unique_set_under_symmetry() else _merged(array)
 
 
