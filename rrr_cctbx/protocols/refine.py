@@ -1,10 +1,14 @@
 """Relax a model against the data, with its conformer labels as they are."""
 
+from collections.abc import Iterator
+
+import numpy as np
 from libtbx.phil import scope_extract
 
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.outcome import Outcome
+from rrr_cctbx.relax.refinement import Refinement
 
 PHIL = """
 refine
@@ -16,13 +20,34 @@ refine
   anisotropic = *auto keep refine
     .type = choice
     .help = "Whether atoms that come with ANISOU records have their anisotropy refined."
-            "auto refines it where the data are numerous enough and it did not come from TLS."
+            "auto refines it at 1.5 A or better, given 18 work reflections for each site."
   occupancies = True
     .type = bool
     .help = "Refine one occupancy for each connected conformer group."
 }
 """
+_CYCLES, _ITERATIONS = 4, 6
 
 
 def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
-    return Outcome(crystal.hierarchy(crystal.atoms()))
+    return finish(Refinement(crystal, params, monitor), monitor)
+
+
+def finish(refinement: Refinement, monitor: Monitor) -> Outcome:
+    for _ in checkpointed(refinement, monitor, _CYCLES):
+        refinement.cycle("refine", _ITERATIONS)
+    return Outcome(refinement.crystal.hierarchy(refinement.finish()))
+
+
+def checkpointed(refinement: Refinement, monitor: Monitor, cycles: int) -> Iterator[int]:
+    """Count macro-cycles, from where a resumed run stopped, and save after each."""
+    first = 0
+    if monitor.restored is not None and "cycle" in monitor.restored:
+        refinement.restore(monitor.restored)
+        first = int(monitor.restored["cycle"])
+    for cycle in range(first, cycles):
+        yield cycle
+        monitor.save(
+            {**refinement.state(), "cycle": np.array(cycle + 1)},
+            lambda: refinement.crystal.hierarchy(refinement.landscape.atoms()),
+        )

@@ -1,0 +1,171 @@
+"""cctbx's non-bonded pairs, listed so that the list survives an exchange of conformer labels."""
+
+import itertools
+from typing import NamedTuple
+
+import mmtbx.model
+import numpy as np
+from cctbx import crystal, geometry_restraints
+from scipy.spatial import cKDTree
+
+from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.crystal.conformers import Conformers
+from rrr_cctbx.crystal.geometry import cartesian_operator
+
+_SAME_PLACE = 0.3  # Å; two images of an atom this close are one atom on a special position
+_DONOR, _ACCEPTOR, _BOTH, _HYDROGEN = 1, 2, 3, 4
+_HYDROGEN_BONDS = [
+    {_DONOR, _ACCEPTOR},
+    {_DONOR, _BOTH},
+    {_ACCEPTOR, _BOTH},
+    {_BOTH},
+    {_ACCEPTOR, _HYDROGEN},
+    {_BOTH, _HYDROGEN},
+]
+
+
+class Contacts(NamedTuple):
+    """Energy Σ weight · max(0, distance − r)⁴. A pair across symmetry stands twice, at half weight."""
+
+    pairs: Ints  # (n, 3) two atoms, and the operator for the second; operator 0 is the identity
+    values: Floats  # (n, 2) distance in Å, and weight
+    operators: Floats  # (k, 3, 4) Cartesian [rotation | shift]
+
+
+class Images(NamedTuple):
+    """The atoms of a crystal that lie near one asymmetric unit. The unit itself comes first."""
+
+    xyz: Floats
+    atom: Ints
+    operator: Ints
+    operators: Floats
+
+
+def images_near(symmetry: crystal.symmetry, xyz: Floats, around: Floats, reach: float) -> Images:
+    """``xyz``, then its symmetry copies that could lie within ``reach`` of ``around``."""
+    cell = symmetry.unit_cell()
+    to_cartesian = np.reshape(cell.orthogonalization_matrix(), (3, 3))
+    to_fractional = np.linalg.inv(to_cartesian)
+    margin = reach * np.linalg.norm(to_fractional, axis=1)
+    box = around @ to_fractional.T
+    low, high = box.min(axis=0) - margin, box.max(axis=0) + margin
+    sites, atoms, operators = [xyz], [np.arange(len(xyz))], [np.eye(3, 4)]
+    for operation in symmetry.space_group().all_ops():
+        operator = cartesian_operator(cell, operation)
+        moved = (xyz @ operator[:, :3].T + operator[:, 3]) @ to_fractional.T
+        first, last = np.ceil(low - moved).astype(int), np.floor(high - moved).astype(int)
+        for shift in itertools.product(*map(range, first.min(axis=0), last.max(axis=0) + 1)):
+            inside = np.flatnonzero(np.all((first <= shift) & (shift <= last), axis=1))
+            if len(inside) and (any(shift) or not operation.is_unit_mx()):
+                sites.append((moved[inside] + shift) @ to_cartesian.T)
+                atoms.append(inside)
+                operators.append(operator + np.outer(to_cartesian @ shift, [0, 0, 0, 1]))
+    which = np.repeat(np.arange(len(atoms)), list(map(len, atoms)))
+    return Images(np.concatenate(sites), np.concatenate(atoms), which, np.array(operators))
+
+
+class ContactFinder:
+    """Applies the distances and the exclusions of a model's restraints manager."""
+
+    def __init__(self, model: mmtbx.model.manager, conformers: Conformers) -> None:
+        manager = model.get_restraints_manager().geometry
+        self._symmetry = manager.crystal_symmetry
+        self._conformers = conformers
+        self._weight = manager.nonbonded_function.c_rep
+        self._alone = np.array(manager.sym_excl_indices)
+        keys = list(zip(manager.nonbonded_types, manager.nonbonded_charges, strict=True))
+        kinds = {key: index for index, key in enumerate(sorted(set(keys)))}
+        self._kind = np.array([kinds[key] for key in keys])
+        self._distance = _distance_table(manager.nonbonded_params, list(kinds))
+        self._bonded = _bonded_pairs(manager.shell_sym_tables, self._symmetry, len(keys))
+
+    def __call__(self, xyz: Floats, buffer: float) -> Contacts:
+        """Every pair that comes within ``buffer`` of touching under some choice of labels."""
+        size, reach = len(xyz), self._distance.max() + buffer
+        images = images_near(self._symmetry, xyz, xyz, reach)
+        near = cKDTree(xyz).sparse_distance_matrix(
+            cKDTree(images.xyz), reach, output_type="ndarray"
+        )
+        i, j, operator = near["i"], images.atom[near["j"]], images.operator[near["j"]]
+        close = near["v"] < self._distance[0, self._kind[i], self._kind[j]] + buffer
+        close &= (i < j) | ((operator > 0) & ((i != j) | (near["v"] > _SAME_PLACE)))
+        i, j, operator = i[close], j[close], operator[close]
+
+        keys = []
+        for twin in self._conformers.twin.T:
+            both = (twin[i] >= 0) & (twin[j] >= 0)
+            a, b, op = twin[i[both]], twin[j[both]], operator[both]
+            a, b = np.where((op == 0) & (a > b), [b, a], [a, b])
+            keys.append((op * size + a) * size + b)
+        rest, j = np.divmod(np.unique(np.concatenate(keys)), size)
+        operator, i = np.divmod(rest, size)
+
+        bonds = self._bonds_between(xyz, i, j, images.operators[operator])
+        apart = (operator > 0) & (self._alone[i] != 0) & (self._alone[i] == self._alone[j])
+        keep = (bonds > 2) & ~apart & ((i != j) | (operator > 0))
+        i, j, operator, bonds = i[keep], j[keep], operator[keep], bonds[keep]
+        distance = self._distance[(bonds == 3).astype(int), self._kind[i], self._kind[j]]
+        weight = np.where(operator > 0, 0.5, 1.0) * self._weight
+        return Contacts(
+            np.column_stack([i, j, operator]), np.column_stack([distance, weight]), images.operators
+        )
+
+    def _bonds_between(self, xyz: Floats, i: Ints, j: Ints, operators: Floats) -> Ints:
+        """The number of bonds from atom i to the image of atom j; 4 stands for more than 3."""
+        keys, counts, bonded_operators = self._bonded
+        wanted = i * len(xyz) + j
+        first, last = np.searchsorted(keys, wanted), np.searchsorted(keys, wanted, side="right")
+        bonds = np.full(len(i), 4)
+        for offset in range(int((last - first).max(initial=0))):
+            rows = np.flatnonzero(first + offset < last)
+            entry = first[rows] + offset
+            change = operators[rows] - bonded_operators[entry]
+            miss = np.einsum("nab,nb->na", change[:, :, :3], xyz[j[rows]]) + change[:, :, 3]
+            same = np.linalg.norm(miss, axis=1) < _SAME_PLACE
+            bonds[rows[same]] = np.minimum(bonds[rows[same]], counts[entry[same]])
+        return bonds
+
+
+def _bonded_pairs(shells: list, symmetry: crystal.symmetry, size: int) -> tuple[Ints, Ints, Floats]:
+    """Sorted keys i · size + j of the 1-2, 1-3 and 1-4 pairs, their bond counts and operators."""
+    rows, operators = [], [np.eye(3, 4)]
+    for count, shell in enumerate(shells, start=1):
+        for i, partners in enumerate(shell):
+            for j, operations in partners.items():
+                for operation in operations:
+                    forth = back = 0
+                    if not operation.is_unit_mx():
+                        forth, back = len(operators), len(operators) + 1
+                        for step in (operation, operation.inverse()):
+                            operators.append(cartesian_operator(symmetry.unit_cell(), step))
+                    rows += [(i * size + j, count, forth), (j * size + i, count, back)]
+    table = np.array(sorted(rows), dtype=np.int64).reshape(-1, 3)
+    return table[:, 0], table[:, 1], np.array(operators)[table[:, 2]]
+
+
+def _distance_table(
+    params: geometry_restraints.nonbonded_params, kinds: list[tuple[str, int]]
+) -> Floats:
+    """Contact distances by (is 1-4, kind, kind). cctbx does not expose its own look-up."""
+    radii, ionic = dict(params.radius_table.items()), dict(params.ionic_radius_table.items())
+    roles = dict(params.donor_acceptor_table.items())
+    listed = {
+        frozenset((a, b)): distance
+        for a, row in params.distance_table.items()
+        for b, distance in row.items()
+    }
+    radius = [
+        ionic[name] if charge and name in ionic else radii.get(name) for name, charge in kinds
+    ]
+    table = np.empty((2, len(kinds), len(kinds)))
+    for (m, (a, _)), (n, (b, _)) in itertools.product(enumerate(kinds), repeat=2):
+        if frozenset((a, b)) in listed:
+            table[:, m, n] = listed[frozenset((a, b))]
+        elif radius[m] is None or radius[n] is None:
+            table[:, m, n] = params.default_distance
+        else:
+            table[:, m, n] = radius[m] + radius[n]
+            if {roles.get(a), roles.get(b)} in _HYDROGEN_BONDS:
+                table[0, m, n] -= params.const_shrink_donor_acceptor
+    table[1] = table[1] * params.factor_1_4_interactions - params.const_shrink_1_4_interactions
+    return np.maximum(table, params.minimum_distance)

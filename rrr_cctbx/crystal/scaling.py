@@ -1,0 +1,46 @@
+"""Bulk solvent and overall scales from ``mmtbx.f_model``, fitted to the work reflections alone."""
+
+import mmtbx.f_model
+import numpy as np
+from cctbx import xray
+
+from rrr_cctbx.arrays import Complexes, Floats
+from rrr_cctbx.crystal.crystal import Observations
+
+
+class Scaling:
+    """F_model = scale · (F_calc + k_mask · F_mask), with one row for each twin domain.
+
+    Free reflections are dropped here, and nothing downstream sees them.
+    """
+
+    def __init__(self, observations: Observations, structure: xray.structure) -> None:
+        work = ~observations.free.data()
+        self.f_obs = observations.f_obs.select(work)
+        self.phases = None if observations.phases is None else observations.phases.select(work)
+        self._fmodel = mmtbx.f_model.manager(
+            f_obs=self.f_obs,
+            xray_structure=structure.deep_copy_scatterers(),
+            twin_law=observations.twin_law,
+        )
+        sets = [self.f_obs] + [self._fmodel.twin_set] * (observations.twin_law is not None)
+        self.indices = np.stack(
+            [domain.indices().as_vec3_double().as_numpy_array() for domain in sets]
+        ).astype(np.int64)
+        fmodel = self._fmodel
+        fmodel.update_all_scales(remove_outliers=False, refine_hd_scattering=False)
+        # cctbx has put its own copy of the observations on the model's scale.
+        to_observed = self.f_obs.data() / fmodel.f_obs().data()
+        self.scale: Floats = (fmodel.k_total() * to_observed).as_numpy_array()
+        self.k_mask: Floats = fmodel.k_masks()[0].as_numpy_array()
+        fraction = fmodel.twin_fraction
+        self.fractions: Floats = np.array(
+            [1 - fraction, fraction][: len(self.indices)], dtype=float
+        )
+
+    def f_mask(self, structure: xray.structure) -> Complexes:
+        """The transform of the solvent region that ``structure`` leaves."""
+        manager = self._fmodel.mask_manager
+        masks = manager.shell_f_masks(xray_structure=structure, force_update=True)[:1]
+        masks += (manager.shell_f_masks_twin() or [])[:1]
+        return np.stack([mask.data().as_numpy_array() for mask in masks])

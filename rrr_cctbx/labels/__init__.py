@@ -1,0 +1,1 @@
+"""Which conformer each atom belongs to, and how sure that is."""

@@ -1,0 +1,147 @@
+"""Divides the split sites into groups, and says by what margin each group's labels win."""
+
+import numpy as np
+
+from rrr_cctbx.arrays import Floats, Ints, Mask
+from rrr_cctbx.labels.changes import former_labels, in_words, relabelling
+from rrr_cctbx.labels.search import Search
+from rrr_cctbx.labels.swaps import RESOLVED, Move, Swaps
+from rrr_cctbx.outcome import Group
+from rrr_cctbx.relax.landscape import Landscape
+from rrr_cctbx.relax.occupancies import components
+
+SURE = 6.0  # χ²: odds of 20 to 1
+_ROUNDS = 10
+
+
+def keep_input_where_unsure(search: Search, before: Floats) -> None:
+    """Go back toward the input's labels wherever that costs less than ``SURE``."""
+    landscape = search.landscape
+    for _ in range(_ROUNDS):
+        moves = [move for swaps in search.swaps for move in _ways_back(landscape, swaps, before)]
+        search.judge({search.key(move): move for move in moves})
+        cheap = [trial.move for trial in search.trials.values() if trial.cost < SURE]
+        restored = [np.sum(_disagreement(landscape, m.swaps, before)[m.units]) for m in cheap]
+        order = [k for k in np.argsort(restored, kind="stable")[::-1] if restored[k] > 0]
+        if not search.take([cheap[k] for k in order], SURE):
+            break
+
+
+def _disagreement(landscape: Landscape, swaps: Swaps, before: Floats) -> Floats:
+    """For each unit, 1 if a swap would bring it nearer the input and −1 if not; 0 if unresolved."""
+    now, then = swaps.separation(landscape.p), swaps.separation(before)
+    resolved = np.sum(now * now, axis=1) >= RESOLVED**2
+    return -np.sign(np.sum(now * then, axis=1)) * resolved
+
+
+def _ways_back(landscape: Landscape, swaps: Swaps, before: Floats) -> list[Move]:
+    """Each connected run of changed units; each molecule that holds one; and everything."""
+    changed = np.sum(swaps.separation(landscape.p) * swaps.separation(before), axis=1) < 0
+    bonds = swaps.unit[landscape.b_bonds]
+    bonds = bonds[(bonds >= 0).all(axis=1)]
+    size = len(changed)
+    runs = components(bonds[changed[bonds].all(axis=1)], size)
+    molecules = components(bonds, size)
+    clearly = _disagreement(landscape, swaps, before) > 0
+    sets = [parts == k for parts in (runs, molecules) for k in np.unique(parts[clearly])]
+    sets += [changed, np.ones(size, dtype=bool)] * bool(clearly.any())
+    return [Move(swaps, np.flatnonzero(units)) for units in sets]
+
+
+def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
+    """A group is a connected run of sites that changed alike or share their best alternative."""
+    landscape, conformers = search.landscape, search.landscape.conformers
+    sites = conformers.site.max() + 1
+    resolved = np.zeros(sites, dtype=bool)
+    for swaps in search.swaps:
+        apart = np.linalg.norm(swaps.separation(landscape.p), axis=1) >= RESOLVED
+        resolved[conformers.site[swaps.ends[apart, 0]]] = True
+
+    former = former_labels(conformers, before, landscape.p[:, :3])
+    change = {
+        int(conformers.site[site[0]]): relabelling(conformers, former, site)
+        for site in conformers.split_sites()
+    }
+    best = np.full(sites, -1)
+    for rank, (_, moved) in reversed(list(enumerate(_alternatives(search)))):
+        best[moved] = rank
+    kinds: dict[str | int, int] = {}
+    kind = np.full(sites, -1)
+    for site in np.flatnonzero(resolved):
+        kind[site] = kinds.setdefault(change[site] or int(best[site]), len(kinds))
+    bonds = np.unique(conformers.site[landscape.b_bonds], axis=0)
+    bonds = bonds[np.isin(bonds, list(change)).all(axis=1)]
+    for _ in range(3):  # unresolved sites join a neighbour
+        for own, other in (bonds.T, bonds.T[::-1]):
+            joins = (kind[own] < 0) & (kind[other] >= 0)
+            kind[own[joins]] = kind[other[joins]]
+    run = components(bonds[kind[bonds[:, 0]] == kind[bonds[:, 1]]], sites)
+    runs = [run == k for k in np.unique(run[resolved])]
+
+    own_moves = [_moves_of(search, members) for members in runs]
+    search.judge({search.key(move): move for moves in own_moves for move in moves})
+    alternatives = _alternatives(search)
+    groups = []
+    for members, moves in zip(runs, own_moves, strict=True):
+        shown = members & resolved
+        first = np.unique(conformers.site, return_index=True)[1][shown]
+        words = change[int(conformers.site[first[0]])]
+        around = _bonded_to(members, bonds) & resolved if words else np.zeros(sites, dtype=bool)
+        # A change within a molecule stands whichever way its surroundings are labelled as a whole.
+        rivals = (
+            cost
+            for cost, moved in alternatives
+            if shown[moved].any()
+            and not (around.any() and (shown | around)[moved].sum() == (shown | around).sum())
+        )
+        margin = max(0.0, next(rivals, np.inf))
+        undone = [search.trials[search.key(move)].cost for move in moves if _undoes(move, former)]
+        names = dict.fromkeys(conformers.residue_names[atom] for atom in first[[0, -1]])
+        groups.append(
+            Group(
+                name=" – ".join(names),
+                atoms=tuple(np.flatnonzero(shown[conformers.site[landscape.leader]]).tolist()),
+                changed=bool(words),
+                sure=margin >= SURE,
+                margin=float(margin),
+                gain=float(max(0.0, min(undone, default=0.0))) if words else 0.0,
+                changes=in_words(conformers, first, words) if words else (),
+            )
+        )
+    return tuple(groups)
+
+
+def _alternatives(search: Search) -> list[tuple[float, Ints]]:
+    """The cost of each trial that changed anything, and the sites it changed; cheapest first."""
+    landscape, found = search.landscape, []
+    resolved = {
+        swaps.letters: np.linalg.norm(swaps.separation(landscape.p), axis=1) >= RESOLVED
+        for swaps in search.swaps
+    }
+    for trial in sorted(search.trials.values(), key=lambda trial: trial.cost):
+        swaps, units = trial.move.swaps, trial.turned
+        every = np.flatnonzero(resolved[swaps.letters])
+        if 2 * len(units) > len(every) and search.symmetric:  # the rest has changed, rather
+            units = np.setdiff1d(every, units)
+        if len(units):
+            found.append((trial.cost, landscape.conformers.site[swaps.ends[units, 0]]))
+    return found
+
+
+def _moves_of(search: Search, members: Mask) -> list[Move]:
+    site = search.landscape.conformers.site
+    moves = [Move(swaps, np.flatnonzero(members[site[swaps.ends[:, 0]]])) for swaps in search.swaps]
+    return [move for move in moves if search.key(move)]
+
+
+def _undoes(move: Move, former: Ints) -> bool:
+    a, b = move.swaps.ends[move.units].T
+    return bool(np.any((former[a] == b) | (former[b] == a)))
+
+
+def _bonded_to(members: Mask, bonds: Ints) -> Mask:
+    """The sites outside ``members`` that are within three bonds of it."""
+    near = members.copy()
+    for _ in range(3):
+        near[bonds[near[bonds].any(axis=1)]] = True
+    return near & ~members

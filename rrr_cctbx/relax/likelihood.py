@@ -1,0 +1,144 @@
+"""The data as a soft constraint: what the true structure factors probably are, and how surely.
+
+The true F scatters about F_model with variance ε β + σ² (2 σ² if acentric), which gives the Rice
+likelihood. Experimental phases enter as a von Mises prior. A twin is fitted by least squares.
+"""
+
+import numpy as np
+from cctbx import miller
+from scipy.ndimage import median
+from scipy.special import i0e, i1e
+
+from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.crystal.scaling import Scaling
+
+_SMALLEST_SHELL, _LARGEST_SHELL = 80, 1500
+_OUTLIER = 4.0  # a reflection that misses by more σ than this counts as if it missed by this many
+_LEAST_NOISE = 0.2  # of the shell's median σ²: one tiny σ must not outweigh a thousand others
+_LEAST_ERROR = 0.005  # of the shell's rms amplitude: no model is trusted further
+
+
+class Likelihood:
+    """Arrays of structure factors have shape (twin domains, work reflections)."""
+
+    def __init__(self, scaling: Scaling) -> None:
+        self._scaling = scaling
+        f_obs = scaling.f_obs
+        self.f_obs: Floats = f_obs.data().as_numpy_array()
+        self.s_squared: Floats = f_obs.d_star_sq().data().as_numpy_array()
+        self._twinned = len(scaling.indices) > 1
+        self._centric = f_obs.centric_flags().data().as_numpy_array() & (not self._twinned)
+        self._freedom = np.where(self._centric, 1.0, 2.0)
+        self._epsilon = f_obs.epsilons().data().as_numpy_array()
+        sigmas = 0 if f_obs.sigmas() is None else f_obs.sigmas().as_numpy_array()
+        self._prior = None if self._twinned else _von_mises(scaling.phases)
+        self._shell = _shells(self.s_squared)
+        noise = np.nan_to_num(np.square(sigmas)) + np.zeros(len(self.f_obs))
+        typical = median(noise, self._shell, np.arange(self._shell.max() + 1))
+        self._noise = self._freedom * np.maximum(noise, _LEAST_NOISE * typical[self._shell])
+
+    def fit(self, f_calc: Complexes, f_mask: Complexes) -> None:
+        """Estimate each shell's scale, solvent scale and model error by expectation-maximisation."""
+        scaling, shell = self._scaling, self._shell
+        fractions = scaling.fractions[:, None]
+        atoms, solvent = scaling.scale * f_calc, scaling.scale * f_mask
+        self._scale, self._solvent = scaling.scale, scaling.k_mask * solvent
+
+        def sums(values: Floats) -> Floats:
+            return np.bincount(shell, values)
+
+        def inner(a: Complexes, b: Complexes) -> Floats:
+            return np.sum(fractions * (a.real * b.real + a.imag * b.imag), axis=0)
+
+        whole = atoms + self._solvent
+        ww, ws, ss = inner(whole, whole), inner(whole, solvent), inner(solvent, solvent)
+        count = sums(self._epsilon)
+        floor = _LEAST_ERROR**2 * sums(self.f_obs**2) / count
+        beta = np.maximum(2 * sums((self.f_obs - np.sqrt(ww)) ** 2) / count, floor)
+        trust = np.ones(len(shell))
+        for _ in range(6):
+            self._variance = self._epsilon * beta[shell] + self._noise
+            model = self._model(f_calc)
+            expected = self._expected(model)[0]
+            miss = (self.f_obs - self._amplitude(model)) ** 2 * self._freedom / self._variance
+            trust = _OUTLIER**2 / np.maximum(miss, _OUTLIER**2)
+            w = trust * self._freedom / self._variance
+            error = self.f_obs**2 + inner(model, model - 2 * expected)
+            if self._twinned:
+                error *= 2  # least squares sees the error along F alone
+            share = self._freedom * self._epsilon / self._variance
+            excess = sums(share * (trust * error / self._variance - 1))
+            beta = np.maximum(beta + excess / sums(share**2 / self._freedom), 0.3 * beta)
+            beta = np.maximum(beta, floor)
+
+            a, b, c = sums(w * ww), sums(w * ws), sums(w * ss)
+            c += 1e-4 * a  # where there is no solvent to see, keep cctbx's k_mask
+            u, v = sums(w * inner(whole, expected)), sums(w * inner(solvent, expected))
+            alpha = np.maximum((c * u - b * v) / (a * c - b * b), 0.05)[shell]
+            self._scale = alpha * scaling.scale
+            extra = ((a * v - b * u) / (a * c - b * b))[shell]
+            self._solvent = (alpha * scaling.k_mask + extra) * solvent
+        self._variance = (self._epsilon * beta[shell] + self._noise) / trust
+
+        # The misfit is weight · |F_calc − target|². Where the phase is unknown it changes along F
+        # alone, and a change of the model goes half that way: the metric is then half the weight.
+        self.weight: Floats = fractions * self._freedom * self._scale**2 / self._variance
+        if self._twinned:
+            self.metric: Floats = self.weight * (0.5 - 0.5 * fractions[0] * fractions[1])
+        else:
+            known = 0 if self._prior is None else np.abs(self._prior)
+            phased = known / (known + 2 * self.f_obs**2 / self._variance)
+            self.metric = self.weight * np.where(self._centric, 1, 0.5 + 0.5 * phased)
+
+    def target(self, f_calc: Complexes) -> tuple[Complexes, float]:
+        """The expected true F_calc, and −2 ln likelihood up to a constant."""
+        expected, value = self._expected(self._model(f_calc))
+        return (expected - self._solvent) / self._scale, value
+
+    def r_work(self, f_calc: Complexes) -> float:
+        amplitude = self._amplitude(self._model(f_calc))
+        amplitude *= (self.f_obs @ amplitude) / (amplitude @ amplitude)
+        return float(np.abs(self.f_obs - amplitude).sum() / self.f_obs.sum())
+
+    def _model(self, f_calc: Complexes) -> Complexes:
+        return self._scale * f_calc + self._solvent
+
+    def _amplitude(self, model: Complexes) -> Floats:
+        return np.sqrt(self._scaling.fractions @ (model.real**2 + model.imag**2)) + 1e-12
+
+    def _expected(self, model: Complexes) -> tuple[Complexes, float]:
+        amplitude, w = self._amplitude(model), self._freedom / self._variance
+        if self._twinned:
+            return model * (self.f_obs / amplitude), float(w @ (self.f_obs - amplitude) ** 2)
+        pull = w * self.f_obs * model[0] + (0 if self._prior is None else self._prior)
+        x = np.abs(pull) + 1e-12
+        bessel = i0e(x)
+        merit, log_sum = i1e(x) / bessel, np.log(bessel) + x
+        centric = x[self._centric]
+        merit[self._centric], log_sum[self._centric] = (
+            np.tanh(centric),
+            np.logaddexp(centric, -centric),
+        )
+        value = w @ (self.f_obs**2 + amplitude**2) - 2 * log_sum.sum()
+        return (pull * (merit * self.f_obs / x))[None], float(value)
+
+
+def _shells(s_squared: Floats) -> Ints:
+    """Resolution shells that start small, where the solvent changes fast, and grow."""
+    edges, size = [0], _SMALLEST_SHELL
+    while edges[-1] + 1.5 * size < len(s_squared):
+        edges.append(edges[-1] + size)
+        size = min(int(1.3 * size), _LARGEST_SHELL)
+    return np.searchsorted(np.sort(s_squared)[edges[1:]], s_squared, side="right")
+
+
+def _von_mises(phases: miller.array | None) -> Complexes | None:
+    """κ · exp(iφ) of the unimodal distribution with the same centroid."""
+    if phases is None:
+        return None
+    a, b, c, d = (part.as_numpy_array() for part in phases.data().as_abcd())
+    centroid = phases.phase_integrals().data().as_numpy_array()
+    merit = np.clip(np.abs(centroid), 1e-9, 0.999)
+    centric = phases.centric_flags().data().as_numpy_array()
+    kappa = np.where(centric, np.arctanh(merit), merit * (2 - merit**2) / (1 - merit**2))
+    return np.where((c == 0) & (d == 0) & ~centric, a + 1j * b, kappa * centroid / merit)

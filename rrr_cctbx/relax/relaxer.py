@@ -1,0 +1,126 @@
+"""RRR between the data and the restrained model, in the space of structure factors.
+
+The metric weighs each reflection by its error. Both projections are soft (proximal), because noisy
+data and a restrained model share no point:
+
+    divide   moves x toward the expected true structure factors, as far as their errors warrant;
+    concur   finds the model that minimises  restraints + ‖F_calc − y‖²,  by one tangent step: one
+             map, then a descent on the local fit.
+
+A fixed point is a minimum of the objective,  restraints − 2 ln likelihood,  in units of χ².
+"""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+
+from rrr_cctbx import rrr
+from rrr_cctbx.arrays import Complexes, Floats
+from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.crystal.scaling import Scaling
+from rrr_cctbx.density.fast import FastEngine
+from rrr_cctbx.monitor import Monitor
+from rrr_cctbx.relax.anisotropy import Anisotropy
+from rrr_cctbx.relax.landscape import Landscape
+from rrr_cctbx.relax.likelihood import Likelihood
+from rrr_cctbx.relax.overlaps import Overlaps
+from rrr_cctbx.relax.table import LOG_B
+
+_BETA = 1.5
+_CAUTION = 1.2  # the local fit is this much stiffer than the data, whose stiffness it only averages
+_STEPS = 40  # of one descent
+
+
+class Relaxer:
+    """Moves the atoms of ``landscape``."""
+
+    def __init__(
+        self,
+        crystal: Crystal,
+        landscape: Landscape,
+        monitor: Monitor,
+        anisotropy: Anisotropy | None,
+        beta: float | None,
+    ) -> None:
+        self._crystal, self._landscape, self._monitor = crystal, landscape, monitor
+        self._anisotropy, self._beta = anisotropy, beta or _BETA
+        structure = crystal.structure()
+        self.scaling = Scaling(crystal.observations, structure)
+        self.engine = FastEngine(structure, self.scaling.indices.reshape(-1, 3))
+        self.likelihood = Likelihood(self.scaling)
+        self.overlaps = Overlaps(structure, self.likelihood.s_squared, landscape.conformers)
+
+    def refresh(self) -> None:
+        """Bring the solvent mask, the scales and the error model up to date with the model."""
+        f_mask = self.scaling.f_mask(self._crystal.structure(self._landscape.atoms()))
+        self.likelihood.fit(self.f_calc(), f_mask)
+        b = float(np.exp(np.median(self._landscape.p[:, LOG_B])))
+        self.overlaps.weigh(self.likelihood.metric.sum(axis=0), b)
+
+    def f_calc(self) -> Complexes:
+        values = self.engine.structure_factors(self._landscape.atoms())
+        return values.reshape(self.scaling.indices.shape[:2])
+
+    def residual(self) -> Complexes:
+        """The derivatives of the misfit with respect to F_calc."""
+        f_calc = self.f_calc()
+        return 2 * self.likelihood.weight * (f_calc - self.likelihood.target(f_calc)[0])
+
+    def linearise(self) -> None:
+        """Centre the landscape's local fit on the present model."""
+        self._linearise(self.residual(), 1.0)
+
+    def run(self, stage: str, iterations: int, tolerance: float, occupancies: bool = True) -> None:
+        """Iterate until two iterations together gain less than ``tolerance``."""
+        landscape, likelihood = self._landscape, self.likelihood
+        weight, metric = likelihood.weight, likelihood.metric + 1e-30
+        caution, model = _CAUTION, self.f_calc()
+        target, misfit = likelihood.target(model)
+
+        def divide(x: Complexes) -> Complexes:
+            return (metric * x + weight * target) / (metric + weight)
+
+        def concur(y: Complexes) -> Complexes:
+            by_b_aniso = self._linearise(2 * metric * (model - y), caution)
+            landscape.relax_all(_STEPS, 0.02 * tolerance, occupancies)
+            if self._anisotropy is not None:
+                self._anisotropy.step(by_b_aniso)
+            return self.f_calc()
+
+        def restart() -> Iterator[rrr.Step[Complexes]]:
+            """From the point at which the present model would be a fixed point."""
+            x = model + weight / metric * (model - target)
+            return rrr.iterate(x, divide, concur, self._beta)
+
+        history, steps = [misfit + self._restraints()], restart()
+        for _ in range(iterations):
+            began, kept = time.perf_counter(), (landscape.p.copy(), landscape.shape.copy())
+            step = next(steps)
+            new_target, misfit = likelihood.target(step.concurred)
+            value = misfit + self._restraints()
+            if value < history[-1] + tolerance:
+                model, target = step.concurred, new_target
+                history.append(value)
+            else:  # overshot: go back, and take shorter steps
+                landscape.p, landscape.shape = kept
+                landscape.list_contacts()
+                caution, steps = 1.5 * caution, restart()
+            gap = np.sqrt(np.mean(metric * np.abs(step.concurred - step.divided) ** 2))
+            self._monitor.count(time.perf_counter() - began)
+            self._monitor.record(stage, likelihood.r_work(model), gap)
+            if len(history) > 2 and history[-3] - history[-1] < tolerance:
+                break
+
+    def _restraints(self) -> float:
+        shapes = 0.0 if self._anisotropy is None else self._anisotropy.energy()
+        return self._landscape.geometry_energy() + shapes
+
+    def _linearise(self, residual: Complexes, caution: float) -> Floats:
+        """Returns the derivatives by b_aniso, which the local fit does not cover."""
+        atoms = self._landscape.atoms()
+        by = self.engine.gradients(atoms, residual.ravel())
+        by_log_b = atoms.b * by.b + np.sum(atoms.b_aniso * by.b_aniso, axis=1)
+        slope = np.column_stack([by.xyz, by_log_b, by.occupancy])
+        self._landscape.set_density(slope, *self.overlaps(atoms, caution))
+        return by.b_aniso

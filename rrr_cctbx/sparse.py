@@ -1,0 +1,56 @@
+"""Lists of lists as two flat arrays, for look-ups inside kernels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rrr_cctbx.arrays import Ints
+from rrr_cctbx.kernels import kernel
+
+
+class Lists(NamedTuple):
+    """Row r holds ``items[start[r]:start[r + 1]]``."""
+
+    start: Ints
+    items: Ints
+
+    @staticmethod
+    def of(rows: Ints, items: Ints, size: int) -> "Lists":
+        """Put each item in its row. Entries whose row is negative are left out."""
+        rows, items = (array.ravel() for array in np.broadcast_arrays(rows, items))
+        rows, items = rows[rows >= 0], items[rows >= 0]
+        start = np.zeros(size + 1, dtype=np.int64)
+        np.cumsum(np.bincount(rows, minlength=size), out=start[1:])
+        return Lists(start, items[np.argsort(rows, kind="stable")].astype(np.int64))
+
+    @staticmethod
+    def containing(table: Ints, size: int) -> "Lists":
+        """For each of ``size`` values, the rows of ``table`` in which it stands."""
+        return Lists.of(table, np.arange(len(table))[:, None], size)
+
+    def row(self, index: int) -> Ints:
+        return self.items[self.start[index] : self.start[index + 1]]
+
+    def union(self, rows: Ints) -> Ints:
+        """The sorted items of the given rows, each once."""
+        return distinct(_concatenate(self.start, self.items, rows))
+
+
+def distinct(values: Ints) -> Ints:
+    """``np.unique`` for integers, without its overhead."""
+    values = np.sort(values)
+    return values[np.concatenate(([True], values[1:] != values[:-1]))] if len(values) else values
+
+
+@kernel
+def _concatenate(start: Ints, items: Ints, rows: Ints) -> Ints:
+    size = 0
+    for row in rows:
+        size += start[row + 1] - start[row]
+    out = np.empty(size, np.int64)
+    size = 0
+    for row in rows:
+        for k in range(start[row], start[row + 1]):
+            out[size] = items[k]
+            size += 1
+    return out
