@@ -17,6 +17,9 @@ from benchmarks.generator.__main__ import main
 from benchmarks.generator.lattice import Lattice, random_symmetry
 from benchmarks.generator.molecule import as_hierarchy
 from rrr_cctbx.crystal.bonding import Sites
+from rrr_cctbx.inputs import load
+from rrr_cctbx.monitor import Monitor
+from rrr_cctbx.protocols import refine
 
 SMALL = Recipe(seed=1, space_group="C2", residues=10, resolution=1.3, phases=True)
 PARTLY = Recipe(
@@ -92,6 +95,22 @@ def test_a_seed_fixes_the_structure_whatever_the_data():
     first, noisier = generate(tiny), generate(replace(tiny, noise=0.1))
     assert text(first.model) == text(noisier.model)
     assert text(first.truth) != text(generate(replace(tiny, seed=1)).truth)
+
+
+def test_the_example_is_a_trap_in_an_oblique_cell(request):
+    folder = request.config.rootpath / "examples"
+    crystal, params = load(folder / "model.pdb", folder / "data.mtz", "protocol=refine")
+    truth = iotbx.pdb.input(str(folder / "truth.pdb")).construct_hierarchy()
+    assert crystal.model.crystal_symmetry().unit_cell().parameters()[4] > 95
+    assert score(refine.run(crystal, params, Monitor()).hierarchy, truth).wrong > 20
+
+
+def test_trapping_hides_the_strain_of_a_tangle():
+    raw = generate(Recipe(residues=6, space_group="P1", resolution=1.2))
+    trapped = raw.trapped()
+    before, after = (s.crystal().model.geometry_statistics().bond().mean for s in (raw, trapped))
+    assert after < before / 2
+    assert score(trapped.model, trapped.truth).wrong > 0
 
 
 def test_the_displacement_field_has_the_crystals_symmetry():

@@ -172,9 +172,10 @@ def test_todays_ccp4_library_comes_before_the_built_in_dictionary(ccp4):
 
 def test_the_users_cif_comes_before_the_library(ccp4):
     cif = iotbx.cif.reader(input_string=phenol_cif(1.37)).model()
-    model = Restrained(phenol(), cif_objects=[("ligands/LIG.cif", cif)])
+    said = []
+    model = Restrained(phenol(), cif_objects=[("ligands/LIG.cif", cif)], say=said.append)
     assert model.bond("9 C1", "9 C2").distance_ideal == 1.37
-    assert model.restrainer.source.startswith("LIG.cif, then the monomer library")
+    assert said[0].startswith("Restraints: LIG.cif, then the monomer library")
 
 
 def test_deuterium_is_restrained_at_the_nuclear_distance():

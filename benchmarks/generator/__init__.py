@@ -1,9 +1,4 @@
-"""Fresh tangled crystals with a known truth, and a scorer for models of them.
-
->>> specimen = generate(Recipe(seed=1, space_group="C2", residues=12)).trapped()
->>> score(specimen.model, specimen.truth).wrong > 0
-True
-"""
+"""Fresh tangled crystals with a known truth, and a scorer for models of them."""
 
 import rrr_cctbx  # noqa: F401  before any other native library
 

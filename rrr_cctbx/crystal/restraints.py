@@ -54,6 +54,7 @@ class Restrainer:
         self._library = Library(cif_objects, self.neutron)
         self.source: str = self._library.source
         self._say, self._warn = functools.cache(say), functools.cache(warn)
+        say(f"Restraints: {self.source}")
         self._held = InputGeometry()
         self._links = StatedLinks(read_links(links), self._held, self._warn)
         self._described: dict[str, bool] = {}
