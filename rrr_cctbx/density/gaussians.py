@@ -125,7 +125,7 @@ def _plan(
     place: Ints,
     g: int,
     shape: tuple[int, int, int],
-    first: int,
+    first: int | np.int64,
     planes: int,
     values: Floats,
     where: Ints,

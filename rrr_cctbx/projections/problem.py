@@ -1,0 +1,94 @@
+"""The two projections of the paper, over all replicas, ready for ``rrr.iterate``."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.kernels import kernel, parallel_map
+from rrr_cctbx.projections.concur import Concur
+from rrr_cctbx.projections.constraint import Constraint
+from rrr_cctbx.projections.structure_factors import DensityReplicas, StructureFactors
+
+
+@dataclass(frozen=True)
+class Point:
+    """All the variables of the search."""
+
+    replicas: Floats  # (r, 3) positions in Å, constraint after constraint
+    density: DensityReplicas
+
+    def __add__(self, other: "Point") -> "Point":
+        return Point(self.replicas + other.replicas, self.density + other.density)
+
+    def __sub__(self, other: "Point") -> "Point":
+        return Point(self.replicas - other.replicas, self.density - other.density)
+
+    def __rmul__(self, factor: float) -> "Point":
+        return Point(factor * self.replicas, factor * self.density)
+
+    @property
+    def xyz(self) -> Floats:
+        """The positions of the atoms at the last concur projection."""
+        return self.density.positions[-1]
+
+
+class Problem:
+    """Geometric constraints, each with its weight η_d in the metric, and phased data."""
+
+    def __init__(
+        self, constraints: Sequence[tuple[Constraint, float]], target: Complexes, concur: Concur
+    ) -> None:
+        self.constraints = [constraint for constraint, _ in constraints]
+        self.target = target  # may be replaced between iterations
+        self.metric = concur
+        sizes = [constraint.atoms.size for constraint in self.constraints]
+        ends = np.cumsum(sizes)
+        self.rows = [slice(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+        self.atom = np.concatenate([c.atoms.ravel() for c in self.constraints]).astype(np.int64)
+        self._eta_squared = np.repeat([float(eta) ** 2 for _, eta in constraints], sizes)
+        self.weight = np.bincount(self.atom, self._eta_squared, len(concur.atoms)).astype(float)
+        self.compliance = concur.compliance(self.weight)
+
+    def start(self, xyz: Floats) -> Point:
+        """The point at which all replicas agree with these positions."""
+        xyz = np.array(xyz, dtype=float)
+        return Point(xyz.take(self.atom, axis=0), self.metric.place(xyz))
+
+    def divide(self, x: Point) -> Point:
+        data = StructureFactors(self.target, self.metric.sum_of_squares)
+        return Point(self.divide_positions(x.replicas), data.project(x.density))
+
+    def concur(self, x: Point) -> Point:
+        moment = self.moment(x.replicas)
+        return self.start(self.metric.positions(self.weight, self.compliance, moment, x.density))
+
+    def divide_positions(self, replicas: Floats) -> Floats:
+        nearest = np.empty_like(replicas)
+
+        def project(index: int) -> None:
+            constraint, rows = self.constraints[index], self.rows[index]
+            own = replicas[rows].reshape(*constraint.atoms.shape, 3)
+            nearest[rows] = constraint.project(own).reshape(-1, 3)
+
+        parallel_map(project, range(len(self.rows)))
+        return nearest
+
+    def moment(self, replicas: Floats) -> Floats:
+        """Σ η_d² r_d for each atom. ``weight`` holds its Σ η_d²."""
+        moment = np.zeros((len(self.weight), 3))
+        _accumulate(self.atom, self._eta_squared, replicas, moment)
+        return moment
+
+    def gap(self, divided: Point, concurred: Point) -> float:
+        """The rms distance in Å between the position replicas of two points, weighted by η_d²."""
+        squares = self._eta_squared @ (divided.replicas - concurred.replicas) ** 2
+        return float(np.sqrt(squares.sum() / max(self._eta_squared.sum(), 1e-300)))
+
+
+@kernel
+def _accumulate(atom: Ints, weight: Floats, replicas: Floats, sums: Floats) -> None:
+    for n in range(len(atom)):
+        for axis in range(3):
+            sums[atom[n], axis] += weight[n] * replicas[n, axis]

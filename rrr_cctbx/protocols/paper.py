@@ -1,0 +1,215 @@
+"""The method of Mandaiya and Elser: RRR between divide and concur, in two stages.
+
+The first stage lets the unfitted density build up until it pushes atoms through their barriers.
+The second starts again from fresh density variables, and settles. See docs/paper.md.
+"""
+
+import time
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+from libtbx import Auto
+from libtbx.phil import scope_extract
+from libtbx.utils import Sorry
+
+from rrr_cctbx.arrays import Floats
+from rrr_cctbx.crystal.conformers import Conformers
+from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.crystal.motifs import Exclusions, Tolerances, bonded_constraints
+from rrr_cctbx.crystal.phased import PhasedData
+from rrr_cctbx.density.fast import FastEngine
+from rrr_cctbx.monitor import Monitor, State
+from rrr_cctbx.outcome import Outcome
+from rrr_cctbx.projections.concur import Concur
+from rrr_cctbx.protocols.paper_changes import crossings
+from rrr_cctbx.protocols.paper_stage import Stage
+
+PHIL = """
+paper
+  .help = "protocol=paper. The weights, the cut-off and the overlap are the paper's."
+{
+  geometry_weight = 10
+    .type = float(value_min=0.01, value_max=1000)
+    .help = "η of bonds, disulfides and rigid motifs, per Å."
+  exclusion_weight = 1
+    .type = float(value_min=0.01, value_max=1000)
+    .help = "η of volume exclusion, per Å."
+  density_weight = 0.1
+    .type = float(value_min=0.0001, value_max=100)
+    .help = "g·η of the structure factors, per electron."
+  low_resolution = 2.5
+    .type = float(value_min=0.1, value_max=10000)
+    .help = "Coarser reflections have no weight, in Å."
+  overlap = 0.4
+    .type = float(value_min=0, value_max=2)
+    .help = "How far atoms may come inside cctbx's contact distance, in Å."
+  tolerance
+    .help = "How far each kind of restraint may be from its ideal, in its own σ"
+  {
+    bonds = 1.5
+      .type = float(value_min=0, value_max=20)
+      .help = "Bonds between heavy atoms, in σ."
+    bonds_to_hydrogen = 4
+      .type = float(value_min=0, value_max=20)
+      .help = "Bonds to hydrogen, in σ."
+    angles = 2
+      .type = float(value_min=0, value_max=20)
+      .help = "Bond angles, in σ."
+    dihedrals = 3.5
+      .type = float(value_min=0, value_max=20)
+      .help = "Dihedral angles and the twist of a peptide, in σ."
+    planes = 2
+      .type = float(value_min=0, value_max=20)
+      .help = "Distances from a plane, in σ."
+  }
+  squeeze = 0.4
+    .type = float(value_min=0, value_max=1)
+    .help = "The first stage multiplies every tolerance but that of dihedrals by this."
+  rise = 0.25
+    .type = float(value_min=0.001, value_max=1000)
+    .help = "The first stage ends when R-work is above its lowest by this fraction."
+  restarts = 10
+    .type = int(value_min=0, value_max=1000)
+    .help = "The most times that the density variables are re-initialised. The paper has 1."
+  shake = 0.002
+    .type = float(value_min=0, value_max=1)
+    .help = "Each coordinate starts up to this far from the input's, at random, in Å."
+}
+"""
+
+BETA = 0.5
+MOST_ITERATIONS = 10_000  # of a stage
+LEAST_GAIN = 0.005  # a restart that lowers R-work by a smaller fraction is the last
+CHECK_EVERY, SAVE_EVERY = 10, 500  # iterations
+
+
+@dataclass
+class _Course:
+    """How far the run has come. Leg 0 is the first stage; each restart begins another leg."""
+
+    start: Floats  # the positions from which this leg began
+    best: Floats  # its result so far
+    leg: int = 0
+    iterations: int = 0  # in this leg
+    lowest: float = np.inf  # R-work in this leg
+    spent: int = 0  # iterations in the earlier legs of this stage
+
+
+def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
+    method = Method(crystal, params)
+    source = "the data file" if crystal.observations.phases is not None else "the model"
+    monitor.say(f"The paper's method, with β = {method.beta:g} and phases from {source}.")
+    atoms, saved = crystal.atoms(), monitor.restored
+    if method.most_iterations == 0:
+        return Outcome(crystal.hierarchy(atoms))
+    if saved is None:
+        shake = np.random.default_rng(params.seed).uniform(-1, 1, (len(atoms), 3))
+        start = atoms.xyz + params.paper.shake * method.concur.allowed(shake)
+        course = _Course(start, start)
+    else:
+        course = _Course(*(saved[field.name][()] for field in fields(_Course)))
+
+    while True:
+        gain = _run_leg(method, course, monitor, saved)
+        spent = course.spent + course.iterations if course.leg else 0
+        if course.leg > 1 and gain < 0:
+            course.best = course.start
+        settled = course.leg > 1 and gain < LEAST_GAIN
+        if settled or course.leg == params.paper.restarts or spent >= method.most_iterations:
+            break
+        course, saved = _Course(course.best, course.best, course.leg + 1, spent=spent), None
+
+    groups = crossings(Conformers.of(crystal.model.get_hierarchy()), atoms.xyz, course.best)
+    note = "protocol=paper does not weigh one labelling against another, so none is called sure."
+    return Outcome(crystal.hierarchy(replace(atoms, xyz=course.best)), groups, notes=(note,))
+
+
+class Method:
+    """The parts of the problem that last for a whole run."""
+
+    def __init__(self, crystal: Crystal, params: scope_extract) -> None:
+        self.crystal, self.params = crystal, params.paper
+        self.beta = BETA if params.rrr.beta is Auto else params.rrr.beta
+        most = params.rrr.iterations
+        self.most_iterations = MOST_ITERATIONS if most is Auto else most
+        if crystal.observations.twin_law is not None:
+            raise Sorry(
+                "protocol=paper needs one structure factor for each observation, and twinned data "
+                "have two. Use protocol=untangle or protocol=refine."
+            )
+        work = crystal.observations.f_obs.select(~crystal.observations.free.data())
+        used = work.d_spacings().data().as_numpy_array() <= self.params.low_resolution
+        if not used.any():
+            raise Sorry(
+                f"The data end at {work.d_min():.2f} Å, and protocol=paper ignores all that are "
+                f"coarser than paper.low_resolution={self.params.low_resolution:g}. Raise that, or "
+                "use protocol=untangle."
+            )
+        structure, self.indices = crystal.structure(), np.array(work.indices())
+        weights, engine = self.params.density_weight**2 * used, FastEngine(structure, self.indices)
+        self.concur = Concur(
+            structure, crystal.atoms(), self.indices, weights, engine, crystal.fixed
+        )
+        self._exclusions = Exclusions(crystal.model, self.params.overlap)
+        self._constraints: dict[Tolerances, list] = {}
+        # Atoms and density variables oscillate together. This is a quarter of their period.
+        copies = structure.space_group().order_z() * structure.scatterers().size()
+        self.swing = np.pi / 2 * np.sqrt(copies) / self.beta
+
+    def stage(self, xyz: Floats, first: bool) -> Stage:
+        """Fresh replicas at ``xyz``, and the data scaled to those positions."""
+        given, squeeze = self.params.tolerance, self.params.squeeze if first else 1.0
+        tolerances = Tolerances(*(squeeze * getattr(given, name) for name in Tolerances._fields))
+        tolerances = tolerances._replace(dihedrals=given.dihedrals)
+        if tolerances not in self._constraints:
+            bonded = bonded_constraints(self.crystal.model, tolerances)
+            self._constraints[tolerances] = [(c, self.params.geometry_weight) for c in bonded]
+        structure = self.crystal.structure(replace(self.concur.atoms, xyz=xyz))
+        data = PhasedData(self.crystal.observations, structure)
+        weight = self.params.exclusion_weight
+        return Stage(
+            self._constraints[tolerances], self._exclusions, weight, data, self.concur, xyz
+        )
+
+
+def _run_leg(method: Method, course: _Course, monitor: Monitor, saved: State | None) -> float:
+    """Iterate until R-work has passed its minimum. Returns the fraction by which it fell.
+
+    The first stage goes on to where R-work has risen well above that minimum, and keeps its last
+    positions. A later leg keeps those at the minimum. Neither counts the start of the first swing,
+    in which the geometry is still being put right.
+    """
+    first = course.leg == 0
+    stage = method.stage(course.start, first)
+    initial, rise = stage.r_work, method.params.rise if first else LEAST_GAIN
+    if saved is not None:
+        stage.restore(saved)
+    else:
+        monitor.say(
+            f"{'Stage 1' if first else f'Stage 2, restart {course.leg}'}: R-work {initial:.4f}"
+        )
+    while (left := method.most_iterations - course.spent - course.iterations) > 0:
+        if course.iterations % SAVE_EVERY == 0:
+            _save(method, course, stage, monitor)
+        began, count = time.perf_counter(), min(left, CHECK_EVERY)
+        stage.advance(count, method.beta)
+        r_work = stage.r_work
+        monitor.count(time.perf_counter() - began, count)
+        monitor.record("stage 1" if first else "stage 2", r_work, stage.gap)
+        course.iterations += count
+        counts = course.iterations >= method.swing / 2 or count == left
+        if first or not counts or r_work < course.lowest:
+            course.best = stage.x.xyz
+        if counts:
+            course.lowest = min(course.lowest, r_work)
+        if course.iterations >= method.swing and r_work > (1 + rise) * course.lowest:
+            break
+        if not first and course.iterations >= 4 * method.swing:
+            break
+    return 1 - course.lowest / initial
+
+
+def _save(method: Method, course: _Course, stage: Stage, monitor: Monitor) -> None:
+    state = {field.name: np.asarray(getattr(course, field.name)) for field in fields(course)}
+    atoms = replace(method.concur.atoms, xyz=course.best)
+    monitor.save(state | dict(stage.state()), lambda: method.crystal.hierarchy(atoms))
