@@ -43,11 +43,14 @@ def error(found, expected):
 
 
 def assert_engines_agree(structure, atoms, indices, coefficients):
+    """With and without anisotropy, which in most cells decides between two sets of kernels."""
     fast, reference = FastEngine(structure, indices), ReferenceEngine(structure, indices)
-    assert error(fast.structure_factors(atoms), reference.structure_factors(atoms)) < 5e-4
-    found, expected = fast.gradients(atoms, coefficients), reference.gradients(atoms, coefficients)
-    for field, limit in zip(FIELDS, (1e-3, 3e-3, 3e-3, 1e-3), strict=True):
-        assert error(getattr(found, field), getattr(expected, field)) < limit, field
+    for each in atoms, replace(atoms, b_aniso=0 * atoms.b_aniso):
+        assert error(fast.structure_factors(each), reference.structure_factors(each)) < 5e-4
+        found, expected = (engine.gradients(each, coefficients) for engine in (fast, reference))
+        for field, limit in zip(FIELDS, (1e-3, 3e-3, 3e-3, 1e-3), strict=True):
+            difference = np.linalg.norm(getattr(found, field) - getattr(expected, field))
+            assert difference <= limit * np.linalg.norm(getattr(expected, field)), field
 
 
 @pytest.mark.parametrize(
@@ -119,15 +122,23 @@ def test_reference_gradients_match_finite_differences(field):
 
 
 def test_a_map_can_be_sampled_elsewhere():
-    structure, atoms, indices, coefficients = scene("C2")
-    moved = replace(atoms, xyz=atoms.xyz + 0.7)
-    found = FastEngine(structure, indices).map(atoms, coefficients)(moved)
-    expected = ReferenceEngine(structure, indices).map(atoms, coefficients)(moved)
-    assert max(map(error, found, expected)) < 3e-3
+    """Also in slabs that the atoms did not reach at first."""
+    structure, atoms, indices, coefficients = scene(
+        "P21", cell=(90, 45, 50, 90, 100, 90), d_min=1.6
+    )
+    atoms = replace(atoms, xyz=atoms.xyz / 50)
+    fast, reference = FastEngine(structure, indices), ReferenceEngine(structure, indices)
+    maps = fast.map(atoms, coefficients), reference.map(atoms, coefficients)
+    for shift in 0, 40:
+        moved = replace(atoms, xyz=atoms.xyz + shift)
+        assert max(map(error, maps[0](moved), maps[1](moved))) < 3e-3
+    assert error(fast.structure_factors(atoms), reference.structure_factors(atoms)) < 5e-4
 
 
-def test_no_bit_depends_on_threads_or_on_earlier_calls():
+@pytest.mark.parametrize("anisotropy", [0, 1])
+def test_no_bit_depends_on_threads_or_on_earlier_calls(anisotropy):
     structure, atoms, indices, coefficients = scene(cell=(40, 45, 50, 90, 90, 90))
+    atoms = replace(atoms, b_aniso=anisotropy * atoms.b_aniso)
     engine, results = FastEngine(structure, indices), []
     for threads in 1, 3:
         with use_threads(threads):

@@ -43,7 +43,7 @@ class _Motif(NamedTuple):
 def bonded_constraints(model: mmtbx.model.manager, tolerances: Tolerances) -> list[Constraint]:
     """Bond lengths, disulfides, and rigid motifs in batches of equal size."""
     geometry, conformers = read_geometry(model), Conformers.of(model.get_hierarchy())
-    bonds = Bonds(*(column[geometry.bonds.weight > 0] for column in geometry.bonds))
+    bonds = Bonds._make(column[geometry.bonds.weight > 0] for column in geometry.bonds)
     to_hydrogen = conformers.hydrogen[bonds.atoms].any(axis=1)
     sigmas = np.where(to_hydrogen, tolerances.bonds_to_hydrogen, tolerances.bonds)
     allowed = sigmas / np.sqrt(bonds.weight) + bonds.slack
@@ -87,7 +87,7 @@ def _distances(bonds: Bonds, allowed: Floats, chosen: Mask) -> Distances:
         bonds.atoms[chosen],
         np.maximum(bonds.ideal - allowed, 0)[chosen],
         (bonds.ideal + allowed)[chosen],
-        np.cumsum(across) * across,
+        np.where(across, np.cumsum(across, dtype=np.int64), 0),
         np.concatenate([np.eye(3, 4)[None], bonds.operator[chosen][across]]),
     )
 

@@ -7,6 +7,7 @@ depend on the number of threads, so neither does any bit of the result.
 
 from collections.abc import Callable
 from itertools import compress
+from types import ModuleType
 
 import numpy as np
 import scipy.fft
@@ -14,7 +15,7 @@ from cctbx import xray
 
 from rrr_cctbx.arrays import Complexes, Floats, Ints, Mask
 from rrr_cctbx.atoms import B_PER_U, Atoms
-from rrr_cctbx.density import gaussians
+from rrr_cctbx.density import gaussians, separable
 from rrr_cctbx.density.engine import Overlaps
 from rrr_cctbx.density.lattice import Lattice
 from rrr_cctbx.kernels import parallel_map
@@ -55,7 +56,7 @@ class FastEngine:
 
     def structure_factors(self, atoms: Atoms) -> Complexes:
         self._choose_blur(atoms)
-        runs = self._tabulate(atoms)
+        runs, kernels = self._tabulate(atoms), self._kernels(atoms)
         weight = (atoms.occupancy * self._share).astype(np.float32)[self._owner]
         nx, ny, nz = self.lattice.shape
         _, k_max, l_max = self.lattice.limits
@@ -63,7 +64,7 @@ class FastEngine:
         def transform_slab(planes: slice) -> None:
             slab, scratch = self._grid[planes], gaussians.scratch(runs)
             slab.fill(0)
-            gaussians.spread(self._table, self._place, weight, nx, planes.start, slab, *scratch)
+            kernels.spread(self._table, self._place, weight, nx, planes.start, slab, *scratch)
             rows = scipy.fft.rfft(slab[:, :, :nz])[:, :, : l_max + 1]
             rows = scipy.fft.fft(rows, axis=1, overwrite_x=True)
             self._spectrum[planes, : k_max + 1] = rows[:, : k_max + 1]
@@ -91,22 +92,26 @@ class FastEngine:
 
     def _overlaps(self, atoms: Atoms) -> Overlaps:
         self._check(atoms)
-        runs = self._tabulate(atoms)
+        runs, kernels = self._tabulate(atoms), self._kernels(atoms)
         reached = self._slabs_reached()
         parallel_map(self._map_slab, compress(self._slabs, reached & ~self._mapped))
         self._mapped |= reached
-        out = np.empty((len(atoms), gaussians.MOMENTS))
+        out = np.zeros((len(atoms), gaussians.MOMENTS))
 
         def sample(first: int) -> None:
             start, rows = self._terms.start[first:], out[first : first + ATOMS_PER_TASK]
             scratch = gaussians.scratch(runs)
-            gaussians.sample(self._table, self._place, start, self._grid, rows, *scratch)
+            kernels.sample(self._table, self._place, start, self._grid, rows, *scratch)
 
         parallel_map(sample, range(0, len(atoms), ATOMS_PER_TASK))
         out *= self._share[:, None]
         return Overlaps(
             out[:, 0], out[:, 1:4] @ self.lattice.to_grid, out[:, 4:] @ self._to_hessian
         )
+
+    def _kernels(self, atoms: Atoms) -> ModuleType:
+        upright = np.abs(self._metric[4:]).max() < 1e-9 * self._metric[2]
+        return separable if upright and not atoms.b_aniso.any() else gaussians
 
     def _map_slab(self, planes: slice) -> None:
         _, ny, nz = self.lattice.shape
@@ -129,10 +134,9 @@ class FastEngine:
         return np.bincount(planes.ravel() // self._slabs[0].stop, minlength=len(self._slabs)) > 0
 
     def _transform_x(self, transform: Callable[..., Complexes], norm: str) -> None:
-        def block(first: int) -> None:
-            _in_place(transform, self._spectrum[:, first : first + 16], 0, norm)
-
-        parallel_map(block, range(0, self._spectrum.shape[1], 16))
+        parallel_map(
+            lambda block: _in_place(transform, self._spectrum[block], 0, norm), self.lattice.blocks
+        )
 
     def _check(self, atoms: Atoms) -> None:
         """The kernels trust their input."""

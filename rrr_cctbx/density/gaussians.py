@@ -33,6 +33,7 @@ UP, RISE, VALUES = 0, WIDTH, 2 * WIDTH + 8
 DX, DY, DZ, ROWS = range(2 * WIDTH, 2 * WIDTH + 4)
 MOMENTS = 10  # 1, x, y, z, xx, yy, zz, xy, xz, yz
 
+Triple = tuple[float, float, float]
 _LN2 = math.log(2)
 
 
@@ -210,8 +211,7 @@ def spread(
                 fall *= factor
                 up, down = up * rise, down * fall
                 rise *= factor
-    for line in range(0, planes * plane, row):
-        store(slab, line, load(slab, line) + load(slab, line + row - WIDTH))
+    fold(slab)
 
 
 @kernel
@@ -220,16 +220,12 @@ def sample(
 ) -> None:
     """Each atom's overlap with the grid, and its derivatives with respect to the atom's centre.
 
-    A row of ``out`` gets the overlap, the gradient, and the Hessian as 11 22 33 12 13 23.
+    A row of ``out`` gains the overlap, the gradient, and the Hessian as 11 22 33 12 13 23.
     """
     nx, ny, row = grid.shape
     plane, first, half, one = ny * row, np.int64(0), np.float32(0.5), np.float32(1)
     for i in range(len(out)):
-        for column in range(MOMENTS):
-            out[i, column] = 0
         for g in range(start[i], start[i + 1]):
-            qxx, qyy, qzz = table[g, QXX], table[g, QYY], table[g, QZZ]
-            qxy, qxz, qyz = table[g, QXY], table[g, QXZ], table[g, QYZ]
             factor = table[g, FACTOR]
             m = mx = my = mz = mxx = myy = mzz = mxy = mxz = myz = fill(0.0)
             for run in range(
@@ -265,22 +261,50 @@ def sample(
                 m, mx, my, mz = m + s, mx + s * dx, my + sy, mz + sz
                 mxx, myy, mzz = mxx + s * (dx * dx), myy + syy, mzz + sz * zs
                 mxy, mxz, myz = mxy + sy * dx, mxz + sz * dx, myz + sy * zs
-            # With P = Q ln 2 and the moments m: gradient = P m₁, Hessian = P m₂ P − P m₀.
-            pxx, pyy, pzz = qxx * _LN2, qyy * _LN2, qzz * _LN2
-            pxy, pxz, pyz = qxy * _LN2, qxz * _LN2, qyz * _LN2
-            h, t, tx, ty, tz = table[g, HEIGHT], total(m), total(mx), total(my), total(mz)
-            txx, tyy, tzz = total(mxx), total(myy), total(mzz)
-            txy, txz, tyz = total(mxy), total(mxz), total(myz)
-            p = (pxx, pxy, pxz), (pxy, pyy, pyz), (pxz, pyz, pzz)
-            out[i, 0] += h * t
-            for j in range(3):
-                u, v, w = p[j]
-                out[i, 1 + j] += h * (u * tx + v * ty + w * tz)
-                ax, ay = u * txx + v * txy + w * txz, u * txy + v * tyy + w * tyz
-                az = u * txz + v * tyz + w * tzz
-                for k in range(j, 3):
-                    second = ax * p[k][0] + ay * p[k][1] + az * p[k][2] - t * p[j][k]
-                    out[i, 4 + j if j == k else 6 + j + k] += h * second
+            linear, squares = (
+                (total(mx), total(my), total(mz)),
+                (total(mxx), total(myy), total(mzz)),
+            )
+            products = total(mxy), total(mxz), total(myz)
+            add_derivatives(table, g, total(m), linear, squares, products, out, i)
+
+
+@kernel
+def add_derivatives(
+    table: Floats,
+    g: int,
+    m: float,
+    linear: Triple,
+    squares: Triple,
+    products: Triple,
+    out: Floats,
+    i: int,
+) -> None:
+    """With P = Q ln 2 and the moments m, the gradient is P m₁ and the Hessian P m₂ P − P m₀."""
+    pxx, pyy, pzz = table[g, QXX] * _LN2, table[g, QYY] * _LN2, table[g, QZZ] * _LN2
+    pxy, pxz, pyz = table[g, QXY] * _LN2, table[g, QXZ] * _LN2, table[g, QYZ] * _LN2
+    p, height = ((pxx, pxy, pxz), (pxy, pyy, pyz), (pxz, pyz, pzz)), table[g, HEIGHT]
+    (mx, my, mz), (mxx, myy, mzz), (mxy, mxz, myz) = linear, squares, products
+    out[i, 0] += height * m
+    for j in range(3):
+        u, v, w = p[j]
+        out[i, 1 + j] += height * (u * mx + v * my + w * mz)
+        x, y, z = (
+            u * mxx + v * mxy + w * mxz,
+            u * mxy + v * myy + w * myz,
+            u * mxz + v * myz + w * mzz,
+        )
+        for k in range(j, 3):
+            second = x * p[k][0] + y * p[k][1] + z * p[k][2] - m * p[j][k]
+            out[i, 4 + j if j == k else 6 + j + k] += height * second
+
+
+@kernel
+def fold(slab: Floats) -> None:
+    """Add the spare points of each row to the points that they stand for."""
+    row = slab.shape[2]
+    for line in range(0, slab.size, row):
+        store(slab, line, load(slab, line) + load(slab, line + row - WIDTH))
 
 
 def tensor_transform(matrix: Floats) -> Floats:

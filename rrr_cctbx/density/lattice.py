@@ -14,6 +14,7 @@ from rrr_cctbx.arrays import Complexes, Floats, Ints
 from rrr_cctbx.kernels import kernel
 from rrr_cctbx.simd import WIDTH
 
+_BLOCK_ROWS = 16
 OVERSAMPLING = 1.25  # of the grid, over the coarsest that can hold the reflections
 
 
@@ -23,9 +24,7 @@ class Lattice:
     def __init__(self, symmetry: crystal.symmetry, indices: Ints) -> None:
         cell, group = symmetry.unit_cell(), symmetry.space_group()
         to_fractional = np.reshape(cell.fractionalization_matrix(), (3, 3))
-        to_primitive = np.reshape(
-            symmetry.change_of_basis_op_to_minimum_cell().c().r().as_double(), (3, 3)
-        )[::-1]  # x, along which the grid is cut into slabs, is the longest axis
+        to_primitive = _primitive_axes(symmetry)
         self.s_squared: Floats = np.sum((indices @ to_fractional) ** 2, axis=1)  # 1/d²
         s_max = np.sqrt(self.s_squared.max(initial=1e-2))
 
@@ -51,6 +50,11 @@ class Lattice:
         self.slot: Ints = np.ascontiguousarray(
             np.ravel_multi_index(tuple(held), self.spectrum_shape, mode="wrap"), dtype=np.uint32
         )
+        # Blocks of the spectrum that between them hold every line along x with a reflection on it.
+        depth = np.zeros(self.spectrum_shape[1], dtype=int)
+        np.maximum.at(depth, held[1].ravel(), held[2].ravel() + 1)
+        rows = [slice(k, k + _BLOCK_ROWS) for k in range(0, len(depth), _BLOCK_ROWS)]
+        self.blocks = [np.s_[:, each, : depth[each].max()] for each in rows if depth[each].any()]
         self.sign: Floats = np.ascontiguousarray(-sign, dtype=np.float32)
         phase = group.n_ltr() * allowed * np.exp(2j * np.pi * (indices @ shifts.T))
         self.phase: Complexes = np.ascontiguousarray(phase, dtype=np.complex64)
@@ -66,6 +70,19 @@ class Lattice:
         spectrum.fill(0)
         _scatter(spectrum.reshape(-1), self.slot, self.sign, self.phase, scale, coefficients)
         spectrum[:, :, 0] *= 2  # the inverse FFT counts every other plane twice
+
+
+def _primitive_axes(symmetry: crystal.symmetry) -> Floats:
+    """Takes fractional coordinates to those of a reduced primitive cell, its axes in our order.
+
+    z is the shortest axis that is perpendicular to the others, if there is one. x, along which the
+    grid is cut into slabs, is the longer of the rest.
+    """
+    change = symmetry.change_of_basis_op_to_minimum_cell()
+    angles = symmetry.unit_cell().change_basis(change).parameters()[3:]
+    upright = [k for k in range(3) if all(abs(angles[j] - 90) < 1e-7 for j in range(3) if j != k)]
+    z = min(upright, default=0)
+    return np.reshape(change.c().r().as_double(), (3, 3))[[k for k in (2, 1, 0) if k != z] + [z]]
 
 
 def _shortest(basis: Floats) -> float:

@@ -190,7 +190,7 @@ def _binned_reflections(
     direction = np.rint(4 * s / np.copysign(length, s[:, 2])[:, None]).astype(int) + 4
     shell = (60 * (length / length.max()) ** 2).astype(int)
     _, bins = np.unique(shell * 729 + direction @ [81, 9, 1], return_inverse=True)
-    count = np.bincount(bins, weight)
+    count = np.bincount(bins, weight).astype(float)
     pairs = (0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2)
     outer = np.column_stack([np.bincount(bins, weight * s[:, a] * s[:, b]) for a, b in pairs])
     return count, outer / count[:, None]

@@ -6,6 +6,7 @@ The second starts again from fresh density variables, and settles. See docs/pape
 
 import time
 from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from libtbx import Auto
@@ -107,7 +108,8 @@ def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
         start = atoms.xyz + params.paper.shake * method.concur.allowed(shake)
         course = _Course(start, start)
     else:
-        course = _Course(*(saved[field.name][()] for field in fields(_Course)))
+        values: list[Any] = [saved[field.name][()] for field in fields(_Course)]
+        course = _Course(*values)
 
     while True:
         gain = _run_leg(method, course, monitor, saved)

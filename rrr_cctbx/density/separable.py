@@ -1,0 +1,133 @@
+"""The kernels of ``gaussians`` for the common case in which they take half the time.
+
+If the atoms are isotropic and the grid's z axis is perpendicular to the others, a Gaussian is a
+function of x and y times one profile along z. It is handled in tiles of up to WIDTH rows by WIDTH
+columns, plane after plane, and the rows' factors pass from plane to plane by two multiplications.
+"""
+
+import math
+
+import numpy as np
+
+from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.density.gaussians import (
+    CUT,
+    HEIGHT,
+    QXX,
+    QXY,
+    QYY,
+    QZZ,
+    X,
+    Y,
+    Z,
+    add_derivatives,
+    fold,
+)
+from rrr_cctbx.kernels import kernel
+from rrr_cctbx.simd import WIDTH, exp2, fill, load, ramp, store, total
+
+# A box meets the ellipsoid at which a Gaussian is cut only at six points, so it can be smaller.
+_SAVING = 1.0
+
+
+@kernel
+def _box(table: Floats, g: int) -> tuple[int, int, int, int, int, int]:
+    """The first step from the nearest grid point, and the number of points, along x, y and z."""
+    qxx, qyy, qxy, cut = table[g, QXX], table[g, QYY], table[g, QXY], table[g, CUT] - _SAVING
+    scale = 2 * cut / (qxx * qyy - qxy * qxy)
+    across_x, across_y = math.sqrt(scale * qyy), math.sqrt(scale * qxx)
+    x, y = math.ceil(table[g, X] - across_x), math.ceil(table[g, Y] - across_y)
+    planes, rows = int(table[g, X] + across_x) + 1 - x, int(table[g, Y] + across_y) + 1 - y
+    columns = WIDTH * (int((math.sqrt(2 * cut / table[g, QZZ]) - 0.25) * (2 / WIDTH)) + 1)
+    return x, planes, y, rows, math.floor(table[g, Z]) + 1 - columns // 2, columns
+
+
+@kernel
+def _tile(table: Floats, g: int, x: int, y: int, z: int) -> tuple:
+    """The rows' factors in plane x, their ratios to the next plane, and the profile along z."""
+    qxx, qyy, qxy, half = table[g, QXX], table[g, QYY], table[g, QXY], np.float32(0.5)
+    dx, ys = np.float32(x) - table[g, X], ramp() + (np.float32(y) - table[g, Y])
+    zs = ramp() + (np.float32(z) - table[g, Z])
+    factors = exp2(ys * (-half * qyy * ys - qxy * dx) - half * qxx * dx * dx)
+    return factors, exp2(-qxy * ys - qxx * (dx + half)), exp2(zs * zs * (-half * table[g, QZZ]))
+
+
+@kernel
+def spread(
+    table: Floats,
+    place: Ints,
+    weight: Floats,
+    nx: int,
+    first: int,
+    slab: Floats,
+    values: Floats,
+    where: Ints,
+) -> None:
+    """See ``gaussians.spread``."""
+    held, ny, row = slab.shape
+    plane, one = ny * row, np.float32(1)
+    for g in range(len(table)):
+        centre = place[g, 0] - first if place[g, 0] >= first else place[g, 0] - first + nx
+        if held <= centre - place[g, 3] and centre + place[g, 3] < nx:
+            continue
+        x0, planes, y0, rows, z0, columns = _box(table, g)
+        change = exp2(fill(-table[g, QXX]))
+        for y in range(y0, y0 + rows, WIDTH):
+            for z in range(z0, z0 + columns, WIDTH):
+                factors, ratios, profile = _tile(table, g, x0, y, z)
+                profile *= table[g, HEIGHT] * weight[g]
+                x, top = (centre + x0) % nx, (place[g, 1] + y) % ny * row
+                column, count = (place[g, 2] + z) % (row - WIDTH), min(y0 + rows - y, WIDTH)
+                for _ in range(planes):
+                    if x < held:
+                        store(values, 0, factors)
+                        origin, at, k, left = x * plane + column, top, 0, np.float32(count)
+                        while left > 0:
+                            added = profile * values[0, np.uint64(k)]
+                            store(slab, origin + at, load(slab, origin + at) + added)
+                            at, k, left = at + row if at + row < plane else 0, k + 1, left - one
+                    factors, ratios = factors * ratios, ratios * change
+                    x = x + 1 if x + 1 < nx else 0
+    fold(slab)
+
+
+@kernel
+def sample(
+    table: Floats, place: Ints, start: Ints, grid: Floats, out: Floats, values: Floats, where: Ints
+) -> None:
+    """See ``gaussians.sample``."""
+    nx, ny, row = grid.shape
+    plane, one = ny * row, np.float32(1)
+    for i in range(len(out)):
+        for g in range(start[i], start[i + 1]):
+            x0, planes, y0, rows, z0, columns = _box(table, g)
+            change = exp2(fill(-table[g, QXX]))
+            for y in range(y0, y0 + rows, WIDTH):
+                for z in range(z0, z0 + columns, WIDTH):
+                    factors, ratios, profile = _tile(table, g, x0, y, z)
+                    x, top = (place[g, 0] + x0) % nx, (place[g, 1] + y) % ny * row
+                    column, count = (place[g, 2] + z) % (row - WIDTH), min(y0 + rows - y, WIDTH)
+                    dx = np.float32(x0) - table[g, X]
+                    m = mx = mxx = m2 = m2x = m3 = fill(0.0)
+                    for _ in range(planes):
+                        store(values, 0, factors)
+                        origin, at, k, left = x * plane + column, top, 0, np.float32(count)
+                        s1 = s2 = fill(0.0)  # sums of running sums give the moments in y
+                        while left > 0:
+                            s1 += load(grid, origin + at) * values[0, np.uint64(k)]
+                            s2 += s1
+                            m3 += s2
+                            at, k, left = at + row if at + row < plane else 0, k + 1, left - one
+                        m, mx, mxx = m + s1, mx + s1 * dx, mxx + s1 * (dx * dx)
+                        m2, m2x = m2 + s2, m2x + s2 * dx
+                        factors, ratios = factors * ratios, ratios * change
+                        x, dx = x + 1 if x + 1 < nx else 0, dx + one
+                    end = np.float32(y + count) - table[g, Y]
+                    zs = ramp() + (np.float32(z) - table[g, Z])
+                    myy = (end * end * m - (end + end + one) * m2 + (m3 + m3)) * profile
+                    my, mxy = (end * m - m2) * profile, (end * mx - m2x) * profile
+                    m, mx, mxx = m * profile, mx * profile, mxx * profile
+                    linear = total(mx), total(my), total(m * zs)
+                    squares = total(mxx), total(myy), total(m * zs * zs)
+                    products = total(mxy), total(mx * zs), total(my * zs)
+                    add_derivatives(table, g, total(m), linear, squares, products, out, i)
