@@ -153,5 +153,7 @@ def test_unusable_atoms_are_refused():
     engine = FastEngine(structure, indices)
     with pytest.raises(ValueError, match="not finite"):
         engine.structure_factors(replace(atoms, xyz=atoms.xyz * np.nan))
+    with pytest.raises(ValueError, match="B beyond"):
+        engine.structure_factors(replace(atoms, b=atoms.b * 1e9))
     with pytest.raises(ValueError, match="24 atoms, not 3"):
         engine.structure_factors(atoms.take(np.arange(3)))

@@ -25,6 +25,7 @@ ALIASING = 5e-3  # the narrowest Gaussian's worst alias, relative to its true va
 CUT = 15.0  # a Gaussian of average strength ends where it has fallen by 2 ** -CUT
 SLAB_POINTS = 120_000  # a slab of planes stays in the cache from spreading to its transforms
 ATOMS_PER_TASK = 256
+LARGEST_B = 1e5  # Å²; such an atom would be spread over a billion points
 
 _IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
 
@@ -52,28 +53,28 @@ class FastEngine:
         self._spectrum = np.empty(self.lattice.spectrum_shape, dtype=np.complex64)
         self._table = np.empty((len(self._owner), gaussians.COLUMNS), dtype=np.float32)
         self._place = np.empty((len(self._owner), gaussians.PLACES), dtype=np.int64)
+        self._tabulated: tuple = ()
         self._blur, self._unblur = 0.0, np.ones(len(self.lattice.s_squared))
 
     def structure_factors(self, atoms: Atoms) -> Complexes:
         self._choose_blur(atoms)
-        runs, kernels = self._tabulate(atoms), self._kernels(atoms)
+        self._tabulate(atoms)
         weight = (atoms.occupancy * self._share).astype(np.float32)[self._owner]
         nx, ny, nz = self.lattice.shape
         _, k_max, l_max = self.lattice.limits
 
         def transform_slab(planes: slice) -> None:
-            slab, scratch = self._grid[planes], gaussians.scratch(runs)
+            slab, scratch = self._grid[planes], gaussians.scratch(self._runs)
             slab.fill(0)
-            kernels.spread(self._table, self._place, weight, nx, planes.start, slab, *scratch)
+            self._kernels.spread(self._table, self._place, weight, nx, planes.start, slab, *scratch)
             rows = scipy.fft.rfft(slab[:, :, :nz])[:, :, : l_max + 1]
             rows = scipy.fft.fft(rows, axis=1, overwrite_x=True)
             self._spectrum[planes, : k_max + 1] = rows[:, : k_max + 1]
             self._spectrum[planes, k_max + 1 :] = rows[:, ny - k_max :]
 
-        reached = self._slabs_reached()
-        for slab in np.flatnonzero(~reached):
+        for slab in np.flatnonzero(~self._reached):
             self._spectrum[self._slabs[slab]] = 0
-        parallel_map(transform_slab, compress(self._slabs, reached))
+        parallel_map(transform_slab, compress(self._slabs, self._reached))
         self._transform_x(scipy.fft.fft, "backward")
         return self.lattice.gather(self._spectrum, self._unblur)
 
@@ -92,26 +93,21 @@ class FastEngine:
 
     def _overlaps(self, atoms: Atoms) -> Overlaps:
         self._check(atoms)
-        runs, kernels = self._tabulate(atoms), self._kernels(atoms)
-        reached = self._slabs_reached()
-        parallel_map(self._map_slab, compress(self._slabs, reached & ~self._mapped))
-        self._mapped |= reached
+        self._tabulate(atoms)
+        parallel_map(self._map_slab, compress(self._slabs, self._reached & ~self._mapped))
+        self._mapped |= self._reached
         out = np.zeros((len(atoms), gaussians.MOMENTS))
 
         def sample(first: int) -> None:
             start, rows = self._terms.start[first:], out[first : first + ATOMS_PER_TASK]
-            scratch = gaussians.scratch(runs)
-            kernels.sample(self._table, self._place, start, self._grid, rows, *scratch)
+            scratch = gaussians.scratch(self._runs)
+            self._kernels.sample(self._table, self._place, start, self._grid, rows, *scratch)
 
         parallel_map(sample, range(0, len(atoms), ATOMS_PER_TASK))
         out *= self._share[:, None]
         return Overlaps(
             out[:, 0], out[:, 1:4] @ self.lattice.to_grid, out[:, 4:] @ self._to_hessian
         )
-
-    def _kernels(self, atoms: Atoms) -> ModuleType:
-        upright = np.abs(self._metric[4:]).max() < 1e-9 * self._metric[2]
-        return separable if upright and not atoms.b_aniso.any() else gaussians
 
     def _map_slab(self, planes: slice) -> None:
         _, ny, nz = self.lattice.shape
@@ -144,6 +140,8 @@ class FastEngine:
             raise ValueError(f"the engine has {len(self._share)} atoms, not {len(atoms)}")
         if not np.isfinite(atoms.xyz.sum() + atoms.b.sum() + atoms.b_aniso.sum()):
             raise ValueError("an atom has a position or a B that is not finite")
+        if max(np.abs(atoms.b).max(), np.abs(atoms.b_aniso).max()) > LARGEST_B:
+            raise ValueError(f"an atom has a B beyond {LARGEST_B:g} Å²")
 
     def _choose_blur(self, atoms: Atoms) -> None:
         self._check(atoms)
@@ -154,20 +152,21 @@ class FastEngine:
         if blur != self._blur:
             self._blur, self._unblur = blur, np.exp(blur / 4 * self.lattice.s_squared)
 
-    def _tabulate(self, atoms: Atoms) -> int:
+    def _tabulate(self, atoms: Atoms) -> None:
+        """A map is usually sampled where the last structure factors were calculated."""
+        key = self._blur, atoms.xyz.tobytes(), atoms.b.tobytes(), atoms.b_aniso.tobytes()
+        if key == self._tabulated:
+            return
         centre = atoms.xyz @ self.lattice.to_grid.T
         covariance = atoms.b_aniso @ self._to_covariance
         covariance += (atoms.b + self._blur)[:, None] * self._metric
-        return gaussians.tabulate(
-            *self._terms,
-            self._cut,
-            centre,
-            covariance,
-            self._metric,
-            self.lattice.shape,
-            self._table,
-            self._place,
+        grid = self._metric, self.lattice.shape
+        self._runs = gaussians.tabulate(
+            *self._terms, self._cut, centre, covariance, *grid, self._table, self._place
         )
+        upright = np.abs(self._metric[4:]).max() < 1e-9 * self._metric[2]
+        self._kernels: ModuleType = separable if upright and not atoms.b_aniso.any() else gaussians
+        self._reached, self._tabulated = self._slabs_reached(), key
 
 
 def _in_place(transform: Callable[..., Complexes], array: Complexes, axis: int, norm: str) -> None:
