@@ -114,7 +114,7 @@ def _fingerprint(inputs: Inputs, params: scope_extract) -> str:
         *(item.as_str() for item in parameters.changed(params) if item.name not in _NO_EFFECT),
         *(str(cif) for _, cif in inputs.restraint_files),
         str(crystal.model.crystal_symmetry()),
-        inputs.library,
+        inputs.restrainer.source,
     ]
     digest.update("\n".join(texts).encode(errors="replace"))
     return digest.hexdigest()

@@ -16,10 +16,10 @@ from rrr_cctbx.arrays import Mask
 from rrr_cctbx.crystal.columns import Column, choose_observations, columns_of_file
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.crystal.files import read_files
+from rrr_cctbx.crystal.finished import Finisher
 from rrr_cctbx.crystal.limits import check_size
 from rrr_cctbx.crystal.model_checks import checked_hierarchy
 from rrr_cctbx.crystal.reflections import Measurements, read_reflections
-from rrr_cctbx.crystal.restraints import Restrainer
 from rrr_cctbx.crystal.symmetry import common_symmetry, describe
 from rrr_cctbx.monitor import Monitor
 
@@ -34,7 +34,7 @@ class Inputs:
     data_name: str
     model_file: Any  # the parsed PDB or mmCIF file, or None
     restraint_files: tuple[tuple[str, Any], ...]  # names and parsed CIFs
-    library: str  # where the other restraints came from
+    restrainer: Finisher
 
 
 def load(*args: str | Path, monitor: Monitor | None = None) -> tuple[Crystal, scope_extract]:
@@ -89,7 +89,7 @@ def prepare(
     check_size(hierarchy, symmetry, observations.f_obs, name)
     masks = {key: _mask(hierarchy, params, key) for key in ("fixed", "untangle", "split")}
     cifs = tuple(model.get_restraint_objects() or ())
-    restrainer = Restrainer(
+    restrainer = Finisher(
         symmetry,
         cif_objects=cifs,
         params=params,
@@ -100,7 +100,7 @@ def prepare(
     )
     crystal = Crystal(restrainer(hierarchy), observations, restrainer, **masks)
     return Inputs(
-        crystal, measurements, name, observed.file, model.get_model_input(), cifs, restrainer.source
+        crystal, measurements, name, observed.file, model.get_model_input(), cifs, restrainer
     )
 
 

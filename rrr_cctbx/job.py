@@ -6,7 +6,6 @@ from libtbx.phil import scope_extract
 from libtbx.utils import Sorry
 
 from rrr_cctbx import parameters
-from rrr_cctbx.crystal.finished import finished_model
 from rrr_cctbx.crystal.statistics import Statistics, fit, measure
 from rrr_cctbx.crystal.twinning import suspected_twin
 from rrr_cctbx.inputs import Inputs
@@ -43,9 +42,10 @@ def assess(inputs: Inputs, monitor: Monitor) -> Statistics:
 
 def execute(inputs: Inputs, initial: Statistics, params: scope_extract, monitor: Monitor) -> Result:
     start = time.perf_counter()
+    protocol = parameters.protocol_module(params.protocol)
     with use_threads(parameters.threads(params)):
-        outcome = parameters.protocol_module(params.protocol).run(inputs.crystal, params, monitor)
-        model = finished_model(inputs.crystal, outcome.hierarchy)
+        outcome = protocol.run(inputs.crystal, params, monitor)
+        model = inputs.restrainer.finished(outcome.hierarchy)
         fmodel = fit(model, inputs.crystal.observations)
     return Result(
         model=model,

@@ -8,7 +8,7 @@ from libtbx.utils import Sorry
 
 from rrr_cctbx import __version__, atomic, job, parameters
 from rrr_cctbx.checkpoint import MODEL_SUFFIX, STATE_SUFFIX, Checkpoint
-from rrr_cctbx.crystal.files import DATATYPES
+from rrr_cctbx.crystal.files import DATATYPES, OPTIONS
 from rrr_cctbx.crystal.pdb_limits import why_not_pdb
 from rrr_cctbx.inputs import from_data_manager
 from rrr_cctbx.report import log, outputs
@@ -19,6 +19,7 @@ from rrr_cctbx.result import Result
 class _Common(ProgramTemplate):
     version = __version__
     datatypes = DATATYPES
+    data_manager_options = OPTIONS
     master_phil_str = parameters.master_phil().as_str(attributes_level=2)
     epilog = "The method is that of Mandaiya and Elser, Resolving Tangling in Multi-Conformer\n" \
         "Refinement via Iterative Projections."  # fmt: skip

@@ -2,7 +2,8 @@
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,6 +37,19 @@ class Column:
         return ",".join(self.labels)
 
 
+@contextmanager
+def phases_hidden(mtz_file: any_reflection_file) -> Iterator[None]:
+    """cctbx takes half a second over each amplitude with a phase, and none of them is needed."""
+    phases = [column for column in mtz_file.file_content().columns() if column.type() == "P"]
+    try:
+        for column in phases:
+            column.set_type("R")
+        yield
+    finally:
+        for column in phases:
+            column.set_type("P")
+
+
 def columns_of_file(path: str, file: any_reflection_file) -> list[Column]:
     if file.file_type() != "ccp4_mtz":
         return columns_of_arrays(file.as_miller_arrays(merge_equivalents=False), path)
@@ -49,16 +63,10 @@ def columns_of_file(path: str, file: any_reflection_file) -> list[Column]:
     }
     data_sets = {c.label(): f"{c.mtz_crystal().name()}/{c.mtz_dataset().name()}" for c in columns}
     try:
-        # cctbx takes half a second over each amplitude with a phase, and none is needed.
-        for column in columns:
-            if column.type() == "P":
-                column.set_type("R")
-        arrays = mtz.as_miller_arrays(merge_equivalents=False, reconstruct_amplitudes=False)
+        with phases_hidden(file):
+            arrays = mtz.as_miller_arrays(merge_equivalents=False, reconstruct_amplitudes=False)
     except (RuntimeError, ValueError) as error:
         raise Sorry(f"{path} cannot be read: {error}\nExport the reflections again.") from None
-    finally:
-        for column, kind in zip(columns, types, strict=True):
-            column.set_type(kind)
     found = []
     for array in arrays:
         labels = tuple(array.info().labels)

@@ -15,9 +15,11 @@ from iotbx.data_manager import DataManager
 from iotbx.reflection_file_reader import any_reflection_file
 from libtbx.utils import Sorry
 
+from rrr_cctbx.crystal.columns import phases_hidden
 from rrr_cctbx.crystal.model_file import model_from_cif, model_from_pdb
 
 DATATYPES = ["model", "miller_array", "restraint", "phil"]
+OPTIONS = ["miller_array_skip_merge"]  # flags that disagree are resolved later
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,7 +31,7 @@ _MARKS = {
 
 def read_files(paths: Iterable[str]) -> DataManager:
     """Models, reflections, restraint CIFs and parameter files, in any order."""
-    manager = DataManager(datatypes=DATATYPES)
+    manager = DataManager(datatypes=DATATYPES, custom_options=OPTIONS)
     for path in dict.fromkeys(paths):
         content = _content(path)
         try:
@@ -76,7 +78,9 @@ def _text(content: bytes) -> str:
 
 def _add(manager: DataManager, path: str, content: bytes) -> None:
     if content.startswith(b"MTZ "):
-        manager.add_miller_array(path, _mtz(content))
+        file = _mtz(content)
+        with phases_hidden(file):
+            manager.add_miller_array(path, file)
         return
     text = _text(content)
     plain = text.encode("ascii", "replace").decode()  # one character for one, to keep columns

@@ -8,22 +8,28 @@ import numpy as np
 from cctbx.array_family import flex
 from libtbx.utils import Sorry, null_out
 
-from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.crystal.restraints import Restrainer
 
 
-def finished_model(crystal: Crystal, hierarchy: iotbx.pdb.hierarchy.root) -> mmtbx.model.manager:
-    """A restrained copy, rounded as a PDB file rounds, so that all outputs hold one model."""
-    hierarchy = rounded(hierarchy)
-    if _identities(hierarchy) != _identities(crystal.model.get_hierarchy()):
-        return crystal.restrain(hierarchy)
-    model = mmtbx.model.manager(
-        pdb_hierarchy=hierarchy,
-        crystal_symmetry=crystal.model.crystal_symmetry(),
-        restraint_objects=crystal.model.get_restraint_objects(),
-        log=null_out(),
-    )
-    model.restraints_manager = crystal.model.get_restraints_manager()
-    return model
+class Finisher(Restrainer):
+    """Keeps its latest restraints for the final model, since building them takes seconds."""
+
+    _latest: mmtbx.model.manager | None = None
+
+    def __call__(self, hierarchy: iotbx.pdb.hierarchy.root) -> mmtbx.model.manager:
+        self._latest = super().__call__(hierarchy)
+        return self._latest
+
+    def finished(self, hierarchy: iotbx.pdb.hierarchy.root) -> mmtbx.model.manager:
+        """A restrained copy, rounded as a PDB file rounds, so that all outputs hold one model."""
+        hierarchy, latest = rounded(hierarchy), self._latest
+        if latest is None or _identities(hierarchy) != _identities(latest.get_hierarchy()):
+            return self(hierarchy)
+        model = mmtbx.model.manager(
+            pdb_hierarchy=hierarchy, crystal_symmetry=self.symmetry, log=null_out()
+        )
+        model.restraints_manager = latest.get_restraints_manager()
+        return model
 
 
 def rounded(hierarchy: iotbx.pdb.hierarchy.root) -> iotbx.pdb.hierarchy.root:
@@ -38,7 +44,7 @@ def rounded(hierarchy: iotbx.pdb.hierarchy.root) -> iotbx.pdb.hierarchy.root:
     occupancy = atoms.extract_occ().as_numpy_array()
     if not all(np.isfinite(values).all() for values in (xyz, b, uij, occupancy)):
         raise Sorry("The refinement diverged, and no model was written. Try another seed.")
-    atoms.set_xyz(flex.vec3_double(xyz.round(3)))
+    atoms.set_xyz(flex.vec3_double(xyz.round(3) + 0.0))  # adding zero turns -0.0 into 0.0
     atoms.set_b(flex.double(b.round(2)))
     atoms.set_uij(flex.sym_mat3_double(uij.round(4).tolist()))
     hundredths = np.round(100 * occupancy)

@@ -74,7 +74,7 @@ def _input(result: Result) -> dict[str, Any]:
         "low_resolution": d_max,
         "space_group": str(observations.f_obs.space_group_info()),
         "unit_cell": observations.f_obs.unit_cell().parameters(),
-        "restraint_library": inputs.library,
+        "restraint_library": inputs.restrainer.source,
     }
 
 
