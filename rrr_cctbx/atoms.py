@@ -1,6 +1,6 @@
 """The refinable parameters of a model, as arrays in the order of its atoms."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 
@@ -27,6 +27,11 @@ class Atoms:
     @property
     def anisotropic(self) -> Mask:
         return np.any(self.b_aniso != 0, axis=1)
+
+    def joined(self, other: "Atoms") -> "Atoms":
+        """These atoms, then the others."""
+        both = zip(astuple(self), astuple(other), strict=True)
+        return Atoms(*(np.concatenate(parts) for parts in both))
 
     def take(self, index: Ints | Mask) -> "Atoms":
         """A copy of the chosen atoms."""

@@ -1,6 +1,5 @@
 """A restrained model with its observations: what every protocol starts from."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import iotbx.pdb.hierarchy
@@ -12,6 +11,7 @@ from cctbx.array_family import flex
 
 from rrr_cctbx.arrays import Mask
 from rrr_cctbx.atoms import B_PER_U, Atoms
+from rrr_cctbx.crystal.restraints import Restrainer
 
 _IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
 
@@ -34,7 +34,7 @@ class Crystal:
     model: mmtbx.model.manager  # with geometry restraints
     observations: Observations
     # Builds the restraints of an edited hierarchy with the library and settings of ``model``.
-    restrain: Callable[[iotbx.pdb.hierarchy.root], mmtbx.model.manager]
+    restrain: Restrainer
     fixed: Mask | None = None  # atoms that keep their parameters; None for no atom
     untangle: Mask | None = None  # atoms whose labels may change; None for all
     split: Mask | None = None  # atoms that may be split or merged; None for all

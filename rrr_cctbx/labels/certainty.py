@@ -19,12 +19,17 @@ def keep_input_where_unsure(search: Search, before: Floats) -> None:
     landscape = search.landscape
     for _ in range(_ROUNDS):
         moves = [move for swaps in search.swaps for move in _ways_back(landscape, swaps, before)]
-        search.judge({search.key(move): move for move in moves})
-        cheap = [trial.move for trial in search.trials.values() if trial.cost < SURE]
-        restored = [np.sum(_disagreement(landscape, m.swaps, before)[m.units]) for m in cheap]
-        order = [k for k in np.argsort(restored, kind="stable")[::-1] if restored[k] > 0]
-        if not search.take([cheap[k] for k in order], SURE):
+        known = [trial.move for trial in search.trials.values() if trial.cost < SURE]
+        back = [move for move in moves + known if _restored(landscape, move, before) > 0]
+        cheap = [trial for trial in search.judge(back, anew=SURE) if trial.cost < SURE]
+        if not cheap:
             break
+        search.take(sorted(cheap, key=lambda t: -_restored(landscape, t.move, before)), SURE)
+
+
+def _restored(landscape: Landscape, move: Move, before: Floats) -> float:
+    """How many more resolved units would agree with the input after the move."""
+    return float(np.sum(_disagreement(landscape, move.swaps, before)[move.units]))
 
 
 def _disagreement(landscape: Landscape, swaps: Swaps, before: Floats) -> Floats:
@@ -37,7 +42,7 @@ def _disagreement(landscape: Landscape, swaps: Swaps, before: Floats) -> Floats:
 def _ways_back(landscape: Landscape, swaps: Swaps, before: Floats) -> list[Move]:
     """Each connected run of changed units; each molecule that holds one; and everything."""
     changed = np.sum(swaps.separation(landscape.p) * swaps.separation(before), axis=1) < 0
-    bonds = swaps.unit[landscape.b_bonds]
+    bonds = swaps.unit[landscape.topology.bonds]
     bonds = bonds[(bonds >= 0).all(axis=1)]
     size = len(changed)
     runs = components(bonds[changed[bonds].all(axis=1)], size)
@@ -50,7 +55,7 @@ def _ways_back(landscape: Landscape, swaps: Swaps, before: Floats) -> list[Move]
 
 def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
     """A group is a connected run of sites that changed alike or share their best alternative."""
-    landscape, conformers = search.landscape, search.landscape.conformers
+    landscape, conformers = search.landscape, search.landscape.topology.conformers
     sites = conformers.site.max() + 1
     resolved = np.zeros(sites, dtype=bool)
     for swaps in search.swaps:
@@ -69,7 +74,7 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
     kind = np.full(sites, -1)
     for site in np.flatnonzero(resolved):
         kind[site] = kinds.setdefault(change[site] or int(best[site]), len(kinds))
-    bonds = np.unique(conformers.site[landscape.b_bonds], axis=0)
+    bonds = np.unique(conformers.site[landscape.topology.bonds], axis=0)
     bonds = bonds[np.isin(bonds, list(change)).all(axis=1)]
     for _ in range(3):  # unresolved sites join a neighbour
         for own, other in (bonds.T, bonds.T[::-1]):
@@ -79,7 +84,7 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
     runs = [run == k for k in np.unique(run[resolved])]
 
     own_moves = [_moves_of(search, members) for members in runs]
-    search.judge({search.key(move): move for moves in own_moves for move in moves})
+    search.judge(move for moves in own_moves for move in moves)
     alternatives = _alternatives(search)
     groups = []
     for members, moves in zip(runs, own_moves, strict=True):
@@ -100,7 +105,9 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
         groups.append(
             Group(
                 name=" – ".join(names),
-                atoms=tuple(np.flatnonzero(shown[conformers.site[landscape.leader]]).tolist()),
+                atoms=tuple(
+                    np.flatnonzero(shown[conformers.site[landscape.topology.leader]]).tolist()
+                ),
                 changed=bool(words),
                 sure=margin >= SURE,
                 margin=float(margin),
@@ -124,12 +131,12 @@ def _alternatives(search: Search) -> list[tuple[float, Ints]]:
         if 2 * len(units) > len(every) and search.symmetric:  # the rest has changed, rather
             units = np.setdiff1d(every, units)
         if len(units):
-            found.append((trial.cost, landscape.conformers.site[swaps.ends[units, 0]]))
+            found.append((trial.cost, landscape.topology.conformers.site[swaps.ends[units, 0]]))
     return found
 
 
 def _moves_of(search: Search, members: Mask) -> list[Move]:
-    site = search.landscape.conformers.site
+    site = search.landscape.topology.conformers.site
     moves = [Move(swaps, np.flatnonzero(members[site[swaps.ends[:, 0]]])) for swaps in search.swaps]
     return [move for move in moves if search.key(move)]
 

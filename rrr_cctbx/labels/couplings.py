@@ -13,7 +13,6 @@ from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.labels.swaps import Swaps
 from rrr_cctbx.relax.energies import bonded_energy, contact_energy
 from rrr_cctbx.relax.landscape import Landscape
-from rrr_cctbx.relax.table import OCCUPANCY
 from rrr_cctbx.relax.terms import term_of_entry
 
 _NEGLIGIBLE = 0.02
@@ -28,21 +27,27 @@ class Couplings(NamedTuple):
     field: Floats
 
 
-def restraint_couplings(landscape: Landscape, swaps: Swaps, p: Floats) -> Couplings:
-    """The one- and two-body parts of every restraint on up to four atoms, at parameters ``p``."""
+def restraint_couplings(
+    landscape: Landscape, swaps: Swaps, p: Floats, swapped: Floats
+) -> Couplings:
+    """The one- and two-body parts of every restraint on up to four atoms.
+
+    ``p`` has each atom as it is, and ``swapped`` as it would be after its swap.
+    """
     size, units, weight = len(p), len(swaps.ends), landscape.weight
-    both = np.vstack([p, p[swaps.partner]])  # row size + i is atom i after its swap
+    both = np.vstack([p, swapped])
     scratch = np.zeros_like(both)
 
-    terms, term = landscape.terms, term_of_entry(landscape.terms)
+    terms = landscape.topology.terms
+    term = term_of_entry(terms)
     rank = np.minimum(np.arange(len(term)) - terms.start[term], 3)
     unit = np.full((len(terms.kind), 4), -1)
     unit[term, rank] = swaps.unit[terms.atoms]
     chosen = np.flatnonzero((np.diff(terms.start) <= 4) & (unit.max(axis=1) >= 0))
     bonded = np.zeros((16, len(unit)))
     for mask, row in enumerate(bonded):
-        swapped = terms._replace(atoms=terms.atoms + size * (mask >> rank & 1))
-        bonded_energy(swapped, chosen, both, scratch, weight, row)
+        mixed = terms._replace(atoms=terms.atoms + size * (mask >> rank & 1))
+        bonded_energy(mixed, chosen, both, scratch, weight, row)
 
     contacts = landscape.contacts
     touching = swaps.unit[contacts.pairs[:, :2]]
@@ -71,14 +76,3 @@ def restraint_couplings(landscape: Landscape, swaps: Swaps, p: Floats) -> Coupli
     return Couplings(
         matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data, field[:-1]
     )
-
-
-def occupancy_field(landscape: Landscape, swaps: Swaps) -> Floats:
-    """Roughly what each unit's swap costs in fit, when its conformers differ in occupancy."""
-    a, b = swaps.ends.T
-    occupancy, stiffness = landscape.p[:, OCCUPANCY], landscape.density_stiffness()[a]
-    change, slope = occupancy[b] - occupancy[a], landscape.slope()[:, OCCUPANCY]
-    width = np.maximum(occupancy[a], 0.01) ** 2 * stiffness[:, OCCUPANCY] / stiffness[:, 0]
-    unlike = 1 - np.exp(-np.sum(swaps.separation(landscape.p) ** 2, axis=1) / (2 * width))
-    # Shifting both atoms makes up for the first order in their separation.
-    return change * (slope[a] - slope[b]) + stiffness[:, OCCUPANCY] * (change * unlike) ** 2

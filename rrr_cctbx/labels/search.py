@@ -1,106 +1,160 @@
 """The search over conformer labels: propose on frozen atoms, judge after relaxing."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
-from rrr_cctbx.arrays import Floats, Mask
+from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.kernels import parallel_map
 from rrr_cctbx.labels.clusters import cheap_clusters
-from rrr_cctbx.labels.couplings import occupancy_field, restraint_couplings
+from rrr_cctbx.labels.couplings import restraint_couplings
+from rrr_cctbx.labels.mirror import mirror
 from rrr_cctbx.labels.swaps import Move, Swaps, find_swaps
 from rrr_cctbx.labels.trial import Trial, attempt
-from rrr_cctbx.relax.landscape import Landscape
+from rrr_cctbx.relax.refinement import Refinement
+from rrr_cctbx.relax.table import OCCUPANCY
 
 _DISTINCT = 0.12  # Å; moves that differ only in units closer than this count as one
-_GAIN = 0.3  # a move must gain this much to be taken
-_CLEAR = 10.0
-_LIMIT = 60.0  # frozen cost, for each unit of the geometry's weight, up to which moves are tried
+_GAIN = 1.0  # χ² that a move must gain to be taken
+_CLEAR = 10.0  # moves that gain this much on frozen atoms go first, since they outdate the rest
+_LIMIT = 1000.0  # frozen cost, for each unit of the geometry's weight, up to which moves are tried
 _TRIALS_PER_UNIT = 1.0  # in one round
-_LOOSE = 0.1  # share of the geometry's weight at which atoms go where the density wants them
-_ROUNDS = 30
+_LOOSE = 0.02  # share of the geometry's weight at which atoms go where the density wants them
+_ROUNDS = 20
 
 
 class Search:
-    def __init__(self, landscape: Landscape, allowed: Mask | None, seed: list[int]) -> None:
-        self.landscape = landscape
-        self.swaps = find_swaps(landscape, allowed)
+    def __init__(self, refinement: Refinement, seed: list[int]) -> None:
+        self.landscape, self._refinement = refinement.landscape, refinement
+        allowed = refinement.crystal.untangle
+        self.swaps = find_swaps(self.landscape.topology, allowed)
         # Whether exchanging two letters throughout is open to us, and so changes nothing.
-        self.symmetric = allowed is None and not landscape.fixed.any()
+        self.symmetric = allowed is None and not self.landscape.topology.fixed.any()
         self.trials: dict[int, Trial] = {}  # those that still describe the present model
+        self._old: set[int] = set()
         self._random = np.random.default_rng(seed)
         self._codes = {
             s.letters: self._random.integers(1 << 40, size=len(s.ends)) for s in self.swaps
         }
+        self._prepare()
 
     def improve(self) -> float:
         """Take improving moves until none is found; return the gain."""
         gain = 0.0
-        self.landscape.relax_all(200, 0.005)
         for _ in range(_ROUNDS):
             proposed = self._propose()
-            # Moves that gain even on frozen atoms are made at once, which outdates most others.
-            step = self.take([move for cost, move in proposed.values() if cost < -_CLEAR], -_GAIN)
-            if not step:
-                self.judge({key: move for key, (_, move) in proposed.items()})
-                good = [t for t in self.trials.values() if t.cost < -_GAIN and len(t.turned)]
-                step = self.take([t.move for t in sorted(good, key=lambda t: t.cost)], -_GAIN)
-            if not step:
+            clear = self._apart(move for cost, move in proposed if cost < -_CLEAR)
+            for moves in (clear, (move for _, move in proposed)):
+                good = [t for t in self.judge(moves) if t.cost < -_GAIN and len(t.turned)]
+                if good:
+                    break
+            else:
                 break
-            gain -= sum(trial.cost for trial in step)
+            gain -= self.take(sorted(good, key=lambda trial: trial.cost), 0.0)
         return gain
 
-    def judge(self, moves: dict[int, Move]) -> None:
-        """Add these moves' trials to ``trials``."""
-        new = [key for key in moves if key not in self.trials]
-        trials = parallel_map(lambda key: attempt(self.landscape, moves[key])[0], new)
+    def judge(self, moves: Iterable[Move], anew: float = 0.0) -> list[Trial]:
+        """The trials of these moves, which are also kept in ``trials``.
+
+        Those from before the last ``take`` are repeated if they cost less than ``anew``.
+        """
+        keyed, known = {self.key(move): move for move in moves}, self.trials
+        new = [
+            key
+            for key in keyed
+            if key not in known or (key in self._old and known[key].cost < anew)
+        ]
+        self._old.difference_update(new)
+        trials = parallel_map(lambda key: self._attempt(keyed[key]), new)
         self.trials.update(zip(new, trials, strict=True))
+        return [self.trials[key] for key in keyed]
 
     def key(self, move: Move) -> int:
         """Equal for moves that differ only in units whose conformers nearly coincide."""
-        apart = np.linalg.norm(move.swaps.separation(self.landscape.p)[move.units], axis=1)
-        return int(self._codes[move.swaps.letters][move.units[apart > _DISTINCT]].sum())
+        letters = move.swaps.letters
+        return int(self._codes[letters][move.units] @ self._distinct[letters][move.units])
 
-    def take(self, moves: list[Move], limit: float) -> list[Trial]:
-        """Make in turn each move that costs less than ``limit`` and shares no site with the rest."""
-        landscape, taken = self.landscape, []
-        site = landscape.conformers.site
-        swapped, stale = np.zeros((2, len(site)), dtype=bool)
+    def take(self, trials: list[Trial], allowance: float) -> float:
+        """Make each move that no earlier one disturbs, and relax against the true data.
+
+        Returns their cost. If the objective rises by more than ``allowance`` for each move, only
+        the first is made; if that fails too, its trial is corrected and nothing changes.
+        """
+        landscape, refinement = self.landscape, self._refinement
+        kept, start = (landscape.p.copy(), landscape.shape.copy()), refinement.relaxer.objective()
+        swapped, stale = np.zeros((2, len(landscape.p)), dtype=bool)
+        taken = []
+        for trial in trials:
+            if not (swapped[trial.relaxed].any() or stale[trial.swapped].any()):
+                swapped[trial.swapped] = stale[trial.relaxed] = True
+                atoms = trial.move.swaps.members.union(trial.move.units)
+                landscape.p[trial.relaxed] += trial.change
+                landscape.shape[atoms] = landscape.shape[trial.move.swaps.partner[atoms]]
+                taken.append(trial)
+        landscape.place_riders()
+        landscape.list_contacts(anew=True)
+        cost = refinement.settle() - start
+        if cost > allowance * len(taken):
+            landscape.p, landscape.shape = kept
+            landscape.list_contacts(anew=True)
+            self._prepare()
+            if len(taken) > 1:
+                return self.take(taken[:1], allowance)
+            self.trials[self.key(taken[0].move)] = taken[0]._replace(cost=cost)
+            return 0.0
+        valid = [trial for trial in self.trials.values() if not stale[trial.relaxed].any()]
+        self._prepare()
+        self.trials = {self.key(trial.move): trial for trial in valid}
+        self._old = set(self.trials)
+        return sum(trial.cost for trial in taken)
+
+    def _prepare(self) -> None:
+        """Bring the model to the minimum of a fresh local fit, from which trials start."""
+        landscape, relaxer = self.landscape, self._refinement.relaxer
+        relaxer.linearise()
+        landscape.relax_all(150, 0.01)
+        self._mirrors = {swaps.letters: mirror(relaxer, landscape, swaps) for swaps in self.swaps}
+        self._distinct = {
+            swaps.letters: np.linalg.norm(swaps.separation(landscape.p), axis=1) > _DISTINCT
+            for swaps in self.swaps
+        }
+
+    def _attempt(self, move: Move) -> Trial:
+        return attempt(self._mirrors[move.swaps.letters], move)
+
+    def _apart(self, moves: Iterable[Move]) -> Iterator[Move]:
+        """Those that share no site with an earlier one."""
+        site = self.landscape.topology.conformers.site
+        used = np.zeros(len(site), dtype=bool)
         for move in moves:
-            atoms = move.swaps.members.union(move.units)
-            if not swapped[site[atoms]].any():
-                trial, branch = attempt(landscape, move)
-                if trial.cost < limit:
-                    landscape.adopt(branch, atoms, move.swaps.partner[atoms])
-                    swapped[site[atoms]] = stale[trial.relaxed] = True
-                    taken.append(trial)
-        if taken:
-            self.trials = {k: t for k, t in self.trials.items() if not stale[t.relaxed].any()}
-            landscape.relax_all(200, 0.005)
-        return taken
+            sites = site[move.swaps.ends[move.units, 0]]
+            if not used[sites].any():
+                used[sites] = True
+                yield move
 
-    def _propose(self) -> dict[int, tuple[float, Move]]:
-        """The cheapest moves, with their frozen costs, the cheapest first."""
-        landscape = self.landscape
-        loose = landscape.branch()
-        loose.set_weight(_LOOSE * landscape.weight)
-        loose.relax_all(30, 0.05)
+    def _propose(self) -> list[tuple[float, Move]]:
+        """The cheapest moves with their frozen costs, in order."""
+        loose = self.landscape.branch()
+        loose.set_weight(_LOOSE * loose.weight)
+        loose.relax_all(50, 0.05)
         found: dict[int, tuple[float, Move]] = {}
         for swaps in self.swaps:
-            distinct = np.linalg.norm(swaps.separation(landscape.p), axis=1) > _DISTINCT
-            codes = self._codes[swaps.letters] * distinct
-            for cost, units in self._clusters(swaps, loose.p, distinct):
-                key = int(codes[units].sum())
+            for cost, units in self._clusters(swaps, loose.p):
+                move = Move(swaps, units)
+                key = self.key(move)
                 if key and (key not in found or cost < found[key][0]):
-                    found[key] = cost, Move(swaps, units)
+                    found[key] = cost, move
         budget = 50 + int(_TRIALS_PER_UNIT * sum(len(swaps.ends) for swaps in self.swaps))
-        ranked = sorted(found, key=lambda key: found[key][0])[:budget]
-        return {key: found[key] for key in ranked}
+        return sorted(found.values(), key=lambda entry: entry[0])[:budget]
 
-    def _clusters(self, swaps: Swaps, p: Floats, distinct: Mask) -> list:
-        couplings = restraint_couplings(self.landscape, swaps, p)
-        field = occupancy_field(self.landscape, swaps)
-        variants = [couplings._replace(field=couplings.field + field)]
-        if np.abs(field).max() > 1:  # a stretch that swaps as a whole takes its occupancies along
-            variants.append(couplings)
-        seeds, limit = np.flatnonzero(distinct), _LIMIT * self.landscape.weight
-        jitter = np.exp(self._random.normal(0, 0.5, len(distinct)))
-        return [found for v in variants for found in cheap_clusters(v, seeds, limit, jitter)]
+    def _clusters(self, swaps: Swaps, p: Floats) -> Iterator[tuple[float, Ints]]:
+        seeds, limit = np.flatnonzero(self._distinct[swaps.letters]), _LIMIT * self.landscape.weight
+        shift, swapped = self._mirrors[swaps.letters].shift, p[swaps.partner]
+        variants = [swapped]
+        if shift.any():
+            variants.append(swapped.copy())
+            variants[1][:, :OCCUPANCY] += shift[swaps.partner]
+        for variant in variants:
+            couplings = restraint_couplings(self.landscape, swaps, p, variant)
+            jitter = np.exp(self._random.normal(0, 0.5, len(swaps.ends)))
+            yield from cheap_clusters(couplings, seeds, limit, jitter)

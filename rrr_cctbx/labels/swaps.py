@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrr_cctbx.arrays import Floats, Ints, Mask
-from rrr_cctbx.relax.landscape import Landscape
+from rrr_cctbx.relax.topology import Topology
 from rrr_cctbx.sparse import Lists
 
 RESOLVED = 0.2  # Å; conformers closer than this have no meaningful labels
@@ -33,11 +33,11 @@ class Move(NamedTuple):
     units: Ints
 
 
-def find_swaps(landscape: Landscape, allowed: Mask | None) -> list[Swaps]:
+def find_swaps(topology: Topology, allowed: Mask | None) -> list[Swaps]:
     """One ``Swaps`` for each pair of letters that share a site whose labels may change."""
-    conformers, leader = landscape.conformers, landscape.leader
+    conformers, leader = topology.conformers, topology.leader
     size, twin = len(leader), conformers.twin
-    movable = ~landscape.fixed if allowed is None else allowed & ~landscape.fixed
+    movable = ~topology.fixed if allowed is None else allowed & ~topology.fixed
     found = []
     for a, b in itertools.combinations(range(len(conformers.letters)), 2):
         first = np.flatnonzero((conformers.letter == a) & (twin[:, b] >= 0))
@@ -45,8 +45,8 @@ def find_swaps(landscape: Landscape, allowed: Mask | None) -> list[Swaps]:
         if len(heavy):
             unit, partner = np.full(size, -1), np.arange(size)
             unit[heavy] = np.arange(len(heavy))
-            first = first[(unit[leader[first]] >= 0) & ~landscape.fixed[first]]
-            first = first[~landscape.fixed[twin[first, b]]]
+            first = first[(unit[leader[first]] >= 0) & ~topology.fixed[first]]
+            first = first[~topology.fixed[twin[first, b]]]
             second = twin[first, b]
             unit[first] = unit[second] = unit[leader[first]]
             partner[first], partner[second] = second, first

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrr_cctbx.arrays import Ints
+from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.labels.mirror import UNEQUAL, Mirror
 from rrr_cctbx.labels.swaps import RESOLVED, Move
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.table import OCCUPANCY
@@ -19,51 +20,65 @@ class Trial(NamedTuple):
     move: Move
     cost: float  # in χ²; negative for an improvement
     turned: Ints  # the move's resolved units that stayed swapped after relaxing
-    relaxed: Ints  # the atoms that took part
+    swapped: Ints  # the atoms that changed place or occupancy
+    relaxed: Ints  # all that moved
+    change: Floats  # of their rows in the parameter table
 
 
-def attempt(landscape: Landscape, move: Move) -> tuple[Trial, Landscape]:
-    """Make the move on a branch. The landscape must be at its minimum, and is left alone."""
-    swaps, units = move
-    atoms = swaps.members.union(units)
-    sources = swaps.partner[atoms]
-    branch = landscape.branch()
-    branch.exchange(atoms, sources)
-    touched = np.concatenate([atoms, _exchange_occupancies(branch, move)])
+def attempt(mirror: Mirror, move: Move) -> Trial:
+    """The mirror's landscape must be at its minimum, and is left alone."""
+    landscape, (swaps, units) = mirror.landscape, move
+    topology, branch = landscape.topology, landscape.branch()
+    source, atoms = np.arange(len(landscape.p)), swaps.members.union(units)
+    source[atoms] = swaps.partner[atoms]
+    branch.p[atoms] = landscape.p[source[atoms]]
+    branch.p[:, OCCUPANCY] = occupancy = _occupancies(landscape, move)
+    atoms = distinct(
+        np.concatenate([atoms, np.flatnonzero(occupancy != landscape.p[:, OCCUPANCY])])
+    )
+    places = source[atoms]
+    reweighed = np.abs(occupancy[atoms] - landscape.p[places, OCCUPANCY]) > UNEQUAL
+    branch.p[atoms[reweighed], :OCCUPANCY] += mirror.shift[places[reweighed]]
+    branch.occupy(atoms, np.where(reweighed, mirror.image[places], places))
 
-    zone = landscape.zone(touched)
+    zone = landscape.zone(atoms)
+    if reweighed.any():
+        zone = zone._replace(pairs=landscape.pairs_at(np.append(zone.atoms, branch.place[atoms])))
     before, force = landscape.evaluate(zone)
     after, new_force = branch.evaluate(zone)
-    force[atoms] = force[sources]
+    force[atoms] = force[places]
     force -= new_force
-    gain = np.einsum("ij,ij,ij->i", force, force, landscape.compliance[landscape.carrier])
-    free = landscape.carrier[gain > 2 * _STRAINED]
+    gain = np.einsum("ij,ij,ij->i", force, force, landscape.compliance[topology.carrier])
+    free = topology.carrier[gain > 2 * _STRAINED]
     for _ in range(_SPREAD):
-        free = distinct(np.concatenate([free, landscape.neighbours.union(free)]))
-    cost = after - before
+        free = distinct(np.concatenate([free, topology.neighbours.union(free)]))
+    cost, strained = after - before, branch.zone(free)
     if len(free):
-        cost -= branch.relax(branch.zone(free), _STEPS, _TOLERANCE, cost)
+        cost -= branch.relax(strained, _STEPS, _TOLERANCE, cost)
 
     old, new = swaps.separation(landscape.p)[units], swaps.separation(branch.p)[units]
     turned = (np.sum(old * new, axis=1) < 0) & (np.sum(old * old, axis=1) >= RESOLVED**2)
-    return Trial(move, cost, units[turned], np.concatenate([atoms, free])), branch
+    relaxed = distinct(np.concatenate([zone.atoms, strained.atoms]))
+    return Trial(
+        move, cost, units[turned], atoms, relaxed, branch.p[relaxed] - landscape.p[relaxed]
+    )
 
 
-def _exchange_occupancies(branch: Landscape, move: Move) -> Ints:
-    """Where most of a stretch swaps, its occupancies go along. Returns the atoms affected."""
+def _occupancies(landscape: Landscape, move: Move) -> Floats:
+    """Occupancies stay with the labels, but where most of a stretch swaps they go along."""
     swaps, units = move
-    occupancies, p = branch.occupancies, branch.p
-    stretch = occupancies.stretch[swaps.ends[:, 0]]
-    weight = np.minimum(np.sum(swaps.separation(p) ** 2, axis=1), 1) + 1e-6
-    total = np.bincount(stretch, weight)
-    most = np.bincount(stretch[units], weight[units], len(total)) > 0.5 * total
-    unit = units[most[stretch[units]]]
-    if not len(unit):
-        return unit
-    first, second = np.zeros((2, occupancies.stretch.max() + 1))
-    first[stretch[unit]], second[stretch[unit]] = p[swaps.ends[unit], OCCUPANCY].T
-    change = (second - first)[occupancies.stretch] * (p[:, OCCUPANCY] > 0) * ~branch.fixed
-    letter = branch.conformers.letter[branch.leader]
-    change *= (letter == swaps.letters[0]).astype(int) - (letter == swaps.letters[1])
-    p[:, OCCUPANCY] = np.clip(p[:, OCCUPANCY] + change, 0, 1)
-    return np.flatnonzero(change)
+    topology, occupancy = landscape.topology, landscape.p[:, OCCUPANCY]
+    stretch = topology.occupancies.stretch
+    own = stretch[swaps.ends[:, 0]]
+    weight = np.minimum(np.sum(swaps.separation(landscape.p) ** 2, axis=1), 1) + 1e-6
+    total = np.bincount(own, weight)
+    most = np.bincount(own[units], weight[units], len(total)) > 0.5 * total
+    along = units[most[own[units]]]
+    if not len(along):
+        return occupancy
+    change = np.zeros(stretch.max() + 1)
+    change[own[along]] = np.diff(occupancy[swaps.ends[along]])[:, 0]
+    change[stretch[topology.fixed]] = 0
+    letter = topology.conformers.letter[topology.leader]
+    sign = (letter == swaps.letters[0]).astype(int) - (letter == swaps.letters[1])
+    return np.clip(occupancy + change[stretch] * sign * (occupancy > 0), 0, 1)

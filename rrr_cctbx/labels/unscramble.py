@@ -19,7 +19,7 @@ _ROUNDS = 100
 
 def unscramble(landscape: Landscape, atoms: Atoms, allowed: Mask | None) -> None:
     """Load ``atoms`` into the landscape, with the grossly wrong labels put right."""
-    source, every = np.arange(len(atoms)), find_swaps(landscape, allowed)
+    source, every = np.arange(len(atoms)), find_swaps(landscape.topology, allowed)
     for _ in range(_ROUNDS):
         before = source
         for swaps in every:
@@ -30,14 +30,14 @@ def unscramble(landscape: Landscape, atoms: Atoms, allowed: Mask | None) -> None
             landscape.place_riders()
         if np.array_equal(source, before):
             break
-    movable = ~landscape.fixed if allowed is None else allowed & ~landscape.fixed
+    movable = ~landscape.topology.fixed if allowed is None else allowed & ~landscape.topology.fixed
     source = source[_hydrogens_to_parents(landscape, atoms.xyz[source], movable)]
     landscape.load(replace(atoms.take(source), occupancy=atoms.occupancy))
 
 
 def _gross_tangles(landscape: Landscape, swaps: Swaps) -> Ints:
     """The units of some clusters that gain much by swapping, and do not touch each other."""
-    couplings = restraint_couplings(landscape, swaps, landscape.p)
+    couplings = restraint_couplings(landscape, swaps, landscape.p, landscape.p[swaps.partner])
     limit, size = -_GROSS * landscape.weight, len(swaps.ends)
     strained = couplings.other[couplings.weight < limit / 10]
     seeds = np.union1d(strained, np.flatnonzero(couplings.field < limit / 10))
@@ -52,12 +52,14 @@ def _gross_tangles(landscape: Landscape, swaps: Swaps) -> Ints:
 
 def _hydrogens_to_parents(landscape: Landscape, xyz: Floats, movable: Mask) -> Ints:
     """The order that gives each hydrogen the position of its site that is nearest its parent."""
-    conformers, order = landscape.conformers, np.arange(len(xyz))
-    parent = landscape.leader
+    conformers, order = landscape.topology.conformers, np.arange(len(xyz))
+    parent = landscape.topology.leader
     lost = np.linalg.norm(xyz - xyz[parent], axis=1)
     for twin in conformers.twin.T:
         gain = np.abs(lost - 1) - np.abs(np.linalg.norm(xyz[twin] - xyz[parent], axis=1) - 1)
-        bonded = conformers.hydrogen & (parent == landscape.carrier) & (twin >= 0) & movable
+        bonded = (
+            conformers.hydrogen & (parent == landscape.topology.carrier) & (twin >= 0) & movable
+        )
         for h in np.flatnonzero(bonded & (gain > 0.1)):
             site = conformers.twin[h][conformers.twin[h] >= 0]
             site = site[movable[site]]

@@ -28,20 +28,18 @@ _SETTLED = 5.0  # a search that gains less χ² than this has nothing left to fi
 
 
 def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
-    refinement = Refinement(crystal, params, monitor)
+    refinement = Refinement(crystal, params, monitor, blind=True)
     landscape, before = refinement.landscape, crystal.atoms()
-    if not find_swaps(landscape, crystal.untangle):
+    if not find_swaps(landscape.topology, crystal.untangle):
         note = "There was nothing to untangle: no atom that may change has two conformers."
         return replace(refine.finish(refinement, monitor), notes=(note,))
 
-    landscape.ignore_labels_in_targets()
     for cycle in refine.checkpointed(refinement, monitor, _CYCLES):
         if cycle == 0:
             unscramble(landscape, before, crystal.untangle)
             refinement.cycle("settle", 3, tune=False)
         refinement.cycle("untangle", _ITERATIONS)
-        refinement.relaxer.linearise()
-        search = Search(landscape, crystal.untangle, [params.seed, cycle])
+        search = Search(refinement, [params.seed, cycle])
         gain = search.improve()
         monitor.say(f"Search {cycle + 1}: new labels gain {gain:.1f} in χ².")
         if cycle == _CYCLES - 1 or (cycle > 0 and gain < _SETTLED):

@@ -93,12 +93,12 @@ class Anisotropy:
 
     def _graph(self) -> tuple[Mask, coo_array]:
         """The atoms to refine, and the matrix that takes differences along their bonds."""
-        landscape = self._landscape
-        anisotropic = landscape.shape.any(axis=1)
-        bonds = landscape.b_bonds[anisotropic[landscape.b_bonds].all(axis=1)]
+        topology = self._landscape.topology
+        anisotropic = self._landscape.shape.any(axis=1)
+        bonds = topology.bonds[anisotropic[topology.bonds].all(axis=1)]
         entries = np.tile([1.0, -1.0], len(bonds)), (np.arange(bonds.size) // 2, bonds.ravel())
-        free = anisotropic & ~landscape.fixed
-        free[landscape.special] = False  # their shapes must keep the symmetry of the site
+        free = anisotropic & ~topology.fixed
+        free[topology.special] = False  # their shapes must keep the symmetry of the site
         return free, coo_array(entries, shape=(len(bonds), len(anisotropic))).tocsr()
 
     def _directions(self, difference: coo_array) -> Floats:

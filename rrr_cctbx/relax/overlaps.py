@@ -9,7 +9,6 @@ import numpy as np
 from cctbx import xray
 from cctbx.array_family import flex
 from scipy.spatial import cKDTree
-from scipy.special import spherical_jn
 
 from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.atoms import Atoms
@@ -22,7 +21,7 @@ _HYDROGEN_REACH = 1.1
 _SAME_SITE = 0.9
 _ON_AXIS = 0.7  # Å; an atom this close to its own images moves density with them
 _RIDGE = 0.002  # share added to each atom's overlap with itself; anisotropy adds more
-_STEPS = 1024  # of the table of Bessel functions
+_STEPS = 8192  # of the table of Bessel functions
 
 
 class Overlaps:
@@ -50,29 +49,34 @@ class Overlaps:
         self._longest = (_REACH + 2 * _SAME_SITE) * self.resolution
         k = 2 * np.pi * np.sqrt(self._s_squared)
         x = np.outer(self._longest * np.sqrt(np.arange(_STEPS + 2) / _STEPS), k) + 1e-6
-        self._bessel = np.stack([spherical_jn(n, x) * (k * k / x) ** n for n in range(3)], axis=1)
+        j0, j1 = np.sin(x) / x, (np.sin(x) / x - np.cos(x)) / x**2  # j₀(x) and j₁(x) / x
+        j1 = np.where(x < 0.1, 1 / 3 - x**2 / 30 + x**4 / 840, j1)
+        j2 = np.where(x < 0.1, 1 / 15 - x**2 / 210, (3 * j1 - j0) / x**2)  # j₂(x) / x²
+        self._bessel = np.stack([j0, j1 * k**2, j2 * k**4], axis=1)
 
-    def __call__(self, atoms: Atoms, factor: float) -> tuple[Ints, Floats]:
-        """The pairs, each atom with itself first, and ``factor`` times their overlaps.
+    def __call__(self, places: Atoms, atom: Ints, factor: float) -> tuple[Ints, Floats]:
+        """The pairs, each place with itself first, and ``factor`` times their overlaps.
 
+        ``atom`` says whose place each is. The places start with the model's own atoms.
         The columns are d, K, K₁, K₂, K′, K₁′ and K″, where ∇K = −K₁ d, ∇∇K = K₂ d dᵀ − K₁ I and a
         prime is a derivative by B. Pairs of two atoms are counted twice.
         """
-        size, hydrogen = len(atoms), self._conformers.hydrogen
-        centres = self._centres(atoms.xyz) / self.resolution
+        size, hydrogen = len(places), self._conformers.hydrogen[atom]
+        centres = self._centres(places.xyz[: len(self._factors)])[atom] / self.resolution
         near = cKDTree(centres).query_pairs(_REACH, output_type="ndarray")
         squared = np.sum((centres[near[:, 0]] - centres[near[:, 1]]) ** 2, axis=1)
         keep = ~hydrogen[near].any(axis=1) | (squared < _HYDROGEN_REACH**2)
         pairs = np.vstack([np.repeat(np.arange(size), 2).reshape(-1, 2), near[keep]])
-        # The sphere stands in for an anisotropic atom only so far.
-        unlike = np.sum(atoms.b_aniso**2, axis=1) / (atoms.b + 20 * self.resolution**2) ** 2
-        taper = np.concatenate([1 + _RIDGE + unlike, 2 * np.exp(-squared[keep] / (2 * _TAPER**2))])
-        amplitudes = self._factors * np.exp(np.outer(atoms.b, -self._s_squared / 4))
+        taper = np.concatenate([np.ones(size), 2 * np.exp(-squared[keep] / (2 * _TAPER**2))])
+        amplitudes = self._factors[atom] * np.exp(np.outer(places.b, -self._s_squared / 4))
         amplitudes *= np.sqrt(factor * self._weights)
         overlaps = np.empty((len(pairs), 9))
-        overlaps[:, :3] = atoms.xyz[pairs[:, 0]] - atoms.xyz[pairs[:, 1]]
-        step = np.sum(overlaps[:, :3] ** 2, axis=1) * (_STEPS / self._longest**2)
+        overlaps[:, :3] = places.xyz[pairs[:, 0]] - places.xyz[pairs[:, 1]]
+        step = np.minimum(np.sum(overlaps[:, :3] ** 2, axis=1) / self._longest**2, 1) * _STEPS
         _sum_shells(pairs, step, taper, amplitudes, self._bessel, -self._s_squared / 4, overlaps)
+        # The sphere stands in for an anisotropic atom only so far.
+        unlike = np.sum(places.b_aniso**2, axis=1) / (places.b + 20 * self.resolution**2) ** 2
+        overlaps[:size, [4, 8]] *= (1 + _RIDGE + unlike)[:, None]
         return pairs, overlaps
 
     def _centres(self, xyz: Floats) -> Floats:

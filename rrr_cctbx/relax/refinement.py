@@ -14,6 +14,7 @@ from rrr_cctbx.relax.anisotropy import Anisotropy, supported
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.relaxer import Relaxer
 from rrr_cctbx.relax.table import OCCUPANCY
+from rrr_cctbx.relax.topology import Topology
 
 _TOLERANCE = 0.002  # χ² for each atom; an iteration that gains less has converged
 
@@ -25,17 +26,22 @@ class Refinement:
         params: scope_extract,
         monitor: Monitor,
         tuned: Mapping[str, float] | None = None,
+        blind: bool = False,
     ) -> None:
-        """``tuned`` carries the weights over from the refinement of an earlier model."""
+        """``tuned`` carries the weights over from the refinement of an earlier model.
+
+        ``blind`` makes the restraints fair to every choice of labels.
+        """
         self.crystal, self._monitor = crystal, monitor
         self._weight, self._iterations, beta = (
             None if value is Auto else value
             for value in (params.refine.weight, params.rrr.iterations, params.rrr.beta)
         )
-        self.landscape = landscape = Landscape(crystal, params.refine.occupancies)
+        topology = Topology(crystal, params.refine.occupancies, blind)
+        self.landscape = landscape = Landscape(topology, crystal.atoms())
         choice = params.refine.anisotropic
         self.anisotropic = bool(landscape.shape.any()) and (
-            choice == "refine" or (choice == "auto" and supported(crystal, landscape.conformers))
+            choice == "refine" or (choice == "auto" and supported(crystal, topology.conformers))
         )
         anisotropy = Anisotropy(landscape) if self.anisotropic else None
         self.relaxer = Relaxer(crystal, landscape, monitor, anisotropy, beta)
@@ -50,10 +56,16 @@ class Refinement:
             tuned["b_sigma"] = weights.b_sigma(landscape, tuned["b_sigma"])
             tuned["weight"] = self._weight or weights.geometry(landscape)
 
+    def settle(self) -> float:
+        """Relax briefly, with everything else as it is; return the objective."""
+        return self.relaxer.run("untangle", 3, 5 * _TOLERANCE * len(self.landscape.p))
+
     def finish(self) -> Atoms:
         """Round the occupancies as a model file will, and let the rest make up for it."""
         landscape = self.landscape
-        landscape.p[:, OCCUPANCY] = landscape.occupancies.rounded(landscape.p[:, OCCUPANCY])
+        landscape.p[:, OCCUPANCY] = landscape.topology.occupancies.rounded(
+            landscape.p[:, OCCUPANCY]
+        )
         self._relax("finish", 4, occupancies=False)
         self._monitor.say(
             f"Weight of the restraints: {landscape.weight:.2f}. "
@@ -73,7 +85,7 @@ class Refinement:
     def _relax(self, stage: str, iterations: int, occupancies: bool) -> None:
         landscape = self.landscape
         landscape.weight = self.tuned["weight"]
-        landscape.set_b_sigma(self.tuned["b_sigma"])
+        landscape.topology.set_b_sigma(self.tuned["b_sigma"])
         landscape.list_contacts(anew=True)
         self.relaxer.refresh()
         iterations = min(iterations, self._iterations or iterations)

@@ -12,11 +12,13 @@ A fixed point is a minimum of the objective,  restraints − 2 ln likelihood,  i
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from rrr_cctbx import rrr
-from rrr_cctbx.arrays import Complexes, Floats
+from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.atoms import Atoms
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.crystal.scaling import Scaling
 from rrr_cctbx.density.fast import FastEngine
@@ -24,6 +26,7 @@ from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.relax.anisotropy import Anisotropy
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.likelihood import Likelihood
+from rrr_cctbx.relax.local_fit import LocalFit, make_local_fit
 from rrr_cctbx.relax.overlaps import Overlaps
 from rrr_cctbx.relax.table import LOG_B
 
@@ -49,7 +52,9 @@ class Relaxer:
         self.scaling = Scaling(crystal.observations, structure)
         self.engine = FastEngine(structure, self.scaling.indices.reshape(-1, 3))
         self.likelihood = Likelihood(self.scaling)
-        self.overlaps = Overlaps(structure, self.likelihood.s_squared, landscape.conformers)
+        self.overlaps = Overlaps(
+            structure, self.likelihood.s_squared, landscape.topology.conformers
+        )
 
     def refresh(self) -> None:
         """Bring the solvent mask, the scales and the error model up to date with the model."""
@@ -62,6 +67,9 @@ class Relaxer:
         values = self.engine.structure_factors(self._landscape.atoms())
         return values.reshape(self.scaling.indices.shape[:2])
 
+    def objective(self) -> float:
+        return self.likelihood.target(self.f_calc())[1] + self._restraints()
+
     def residual(self) -> Complexes:
         """The derivatives of the misfit with respect to F_calc."""
         f_calc = self.f_calc()
@@ -71,8 +79,17 @@ class Relaxer:
         """Centre the landscape's local fit on the present model."""
         self._linearise(self.residual(), 1.0)
 
-    def run(self, stage: str, iterations: int, tolerance: float, occupancies: bool = True) -> None:
-        """Iterate until two iterations together gain less than ``tolerance``."""
+    def fit_with_empty_places(self, elsewhere: Atoms, chosen: Ints) -> LocalFit:
+        """The last local fit, plus an empty place where ``elsewhere`` has each chosen atom."""
+        size = len(elsewhere)
+        slope = np.vstack([self._slope, self._slopes(elsewhere)[0][chosen]])
+        extra = replace(elsewhere.take(chosen), occupancy=np.zeros(len(chosen)))
+        places = self.reference.joined(extra)
+        overlaps = self.overlaps(places, np.append(np.arange(size), chosen), 1.0)
+        return make_local_fit(places, slope, *overlaps, size)
+
+    def run(self, stage: str, iterations: int, tolerance: float, occupancies: bool = True) -> float:
+        """Iterate until two iterations gain less than ``tolerance``; return the objective."""
         landscape, likelihood = self._landscape, self.likelihood
         weight, metric = likelihood.weight, likelihood.metric + 1e-30
         caution, model = _CAUTION, self.f_calc()
@@ -84,6 +101,7 @@ class Relaxer:
         def concur(y: Complexes) -> Complexes:
             by_b_aniso = self._linearise(2 * metric * (model - y), caution)
             landscape.relax_all(_STEPS, 0.02 * tolerance, occupancies)
+            landscape.list_contacts()
             if self._anisotropy is not None:
                 self._anisotropy.step(by_b_aniso)
             return self.f_calc()
@@ -111,6 +129,7 @@ class Relaxer:
             self._monitor.record(stage, likelihood.r_work(model), gap)
             if len(history) > 2 and history[-3] - history[-1] < tolerance:
                 break
+        return history[-1]
 
     def _restraints(self) -> float:
         shapes = 0.0 if self._anisotropy is None else self._anisotropy.energy()
@@ -118,9 +137,15 @@ class Relaxer:
 
     def _linearise(self, residual: Complexes, caution: float) -> Floats:
         """Returns the derivatives by b_aniso, which the local fit does not cover."""
-        atoms = self._landscape.atoms()
-        by = self.engine.gradients(atoms, residual.ravel())
+        self.reference, self._residual = self._landscape.atoms(), residual.ravel()
+        self._slope, by_b_aniso = self._slopes(self.reference)
+        size = len(self.reference)
+        overlaps = self.overlaps(self.reference, np.arange(size), caution)
+        self._landscape.set_fit(make_local_fit(self.reference, self._slope, *overlaps, size))
+        return by_b_aniso * self.reference.occupancy[:, None]
+
+    def _slopes(self, atoms: Atoms) -> tuple[Floats, Floats]:
+        """At unit occupancy: by position, ln B and occupancy; and by b_aniso."""
+        by = self.engine.gradients(replace(atoms, occupancy=np.ones(len(atoms))), self._residual)
         by_log_b = atoms.b * by.b + np.sum(atoms.b_aniso * by.b_aniso, axis=1)
-        slope = np.column_stack([by.xyz, by_log_b, by.occupancy])
-        self._landscape.set_density(slope, *self.overlaps(atoms, caution))
-        return by.b_aniso
+        return np.column_stack([by.xyz, by_log_b, by.occupancy]), by.b_aniso

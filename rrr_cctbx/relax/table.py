@@ -1,6 +1,9 @@
 """The table of parameters that the kernels work on, and three-vectors as tuples."""
 
+import numpy as np
+
 from rrr_cctbx.arrays import Floats
+from rrr_cctbx.atoms import Atoms
 from rrr_cctbx.kernels import kernel
 
 # One row for each atom: x, y and z in Å, then
@@ -8,6 +11,11 @@ LOG_B, OCCUPANCY, TORSION = 3, 4, 5  # ln(B / Å²); occupancy; a riding hydroge
 COLUMNS = 6
 
 Vector = tuple[float, float, float]
+
+
+def as_table(atoms: Atoms) -> Floats:
+    log_b = np.log(np.maximum(atoms.b, 0.004))  # which a model file rounds to zero
+    return np.column_stack([atoms.xyz, log_b, atoms.occupancy, np.zeros(len(atoms))])
 
 
 @kernel

@@ -17,7 +17,7 @@ def geometry(landscape: Landscape) -> float:
     Outliers are capped, since a tangle's strain says nothing about the weight. The deviation falls
     roughly as the cube root of the weight.
     """
-    terms, p = landscape.terms, landscape.p
+    terms, p = landscape.topology.terms, landscape.p
     angles, squares = np.flatnonzero(terms.kind == ANGLE), np.zeros(len(terms.kind))
     if not len(angles):
         return landscape.weight
@@ -33,10 +33,11 @@ def b_sigma(landscape: Landscape, present: float) -> float:
     The squared differences are divided by how many of them the data determine. Along a chain of
     atoms each measured with precision k, that share is 1 / √(1 + 4 / (k σ²)).
     """
-    bonds = landscape.b_bonds[~landscape.conformers.hydrogen[landscape.b_bonds].any(axis=1)]
+    bonds = landscape.topology.bonds
+    bonds = bonds[~landscape.topology.conformers.hydrogen[bonds].any(axis=1)]
     if not len(bonds):
         return present
-    precision = 0.5 * landscape.density_stiffness()[bonds, LOG_B].mean(axis=1)
+    precision = 0.5 * landscape.density_stiffness[bonds, LOG_B].mean(axis=1)
     determined = np.sum((1 + 4 / (precision * present**2)) ** -0.5)
     squares = np.sum(np.diff(landscape.p[bonds, LOG_B]) ** 2)
     return float(np.clip(np.sqrt(squares / determined), *_B_SIGMA_RANGE))
