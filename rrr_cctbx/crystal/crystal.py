@@ -38,6 +38,7 @@ class Crystal:
     fixed: Mask | None = None  # atoms that keep their parameters; None for no atom
     untangle: Mask | None = None  # atoms whose labels may change; None for all
     split: Mask | None = None  # atoms that may be split or merged; None for all
+    tls: bool = False  # whether the model's anisotropy came from TLS groups
 
     def atoms(self) -> Atoms:
         """The model's parameters."""

@@ -6,7 +6,7 @@ import numpy as np
 from libtbx.phil import scope_extract
 
 from rrr_cctbx.crystal.crystal import Crystal
-from rrr_cctbx.monitor import Monitor
+from rrr_cctbx.monitor import Monitor, State
 from rrr_cctbx.outcome import Outcome
 from rrr_cctbx.relax.refinement import Refinement
 
@@ -20,7 +20,8 @@ refine
   anisotropic = *auto keep refine
     .type = choice
     .help = "Whether atoms that come with ANISOU records have their anisotropy refined."
-            "auto refines it at 1.5 A or better, given 18 work reflections for each site."
+            "auto refines it at 1.5 A or better, given 18 work reflections for each site,"
+            "unless it came from TLS groups."
   occupancies = True
     .type = bool
     .help = "Refine one occupancy for each connected conformer group."
@@ -33,14 +34,19 @@ def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
     return finish(Refinement(crystal, params, monitor), monitor)
 
 
-def finish(refinement: Refinement, monitor: Monitor) -> Outcome:
-    for _ in checkpointed(refinement, monitor, _CYCLES):
+def finish(refinement: Refinement, monitor: Monitor, earlier: State | None = None) -> Outcome:
+    for _ in checkpointed(refinement, monitor, _CYCLES, earlier):
         refinement.cycle("refine", _ITERATIONS)
     return Outcome(refinement.crystal.hierarchy(refinement.finish()))
 
 
-def checkpointed(refinement: Refinement, monitor: Monitor, cycles: int) -> Iterator[int]:
-    """Count macro-cycles, from where a resumed run stopped, and save after each."""
+def checkpointed(
+    refinement: Refinement, monitor: Monitor, cycles: int, earlier: State | None
+) -> Iterator[int]:
+    """Count macro-cycles, from where a resumed run stopped, and save after each.
+
+    ``earlier`` is the state of the stages before these, which is saved along.
+    """
     first = 0
     if monitor.restored is not None and "cycle" in monitor.restored:
         refinement.restore(monitor.restored)
@@ -48,6 +54,6 @@ def checkpointed(refinement: Refinement, monitor: Monitor, cycles: int) -> Itera
     for cycle in range(first, cycles):
         yield cycle
         monitor.save(
-            {**refinement.state(), "cycle": np.array(cycle + 1)},
+            {**(earlier or {}), **refinement.state(), "cycle": np.array(cycle + 1)},
             lambda: refinement.crystal.hierarchy(refinement.landscape.atoms()),
         )

@@ -4,14 +4,15 @@ from dataclasses import replace
 
 from libtbx.phil import scope_extract
 
+from rrr_cctbx.arrays import Floats
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.labels.certainty import find_groups, keep_input_where_unsure
 from rrr_cctbx.labels.search import Search
 from rrr_cctbx.labels.swaps import find_swaps
 from rrr_cctbx.labels.unscramble import unscramble
-from rrr_cctbx.monitor import Monitor
+from rrr_cctbx.monitor import Monitor, State
 from rrr_cctbx.outcome import Outcome
-from rrr_cctbx.protocols import refine
+from rrr_cctbx.protocols import refine, split
 from rrr_cctbx.relax.refinement import Refinement
 
 PHIL = """
@@ -24,19 +25,34 @@ split
 }
 """
 _CYCLES, _ITERATIONS = 6, 6
-_SETTLED = 5.0  # a search that gains less χ² than this has nothing left to find
+_SETTLED = 12.0  # a search that gains less χ² than this has nothing left to find
 
 
 def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
+    if params.split.mode == "off":
+        return untangle(crystal, params, monitor, crystal.atoms().xyz)
+    rebuilt = split.rebuild(crystal, params, monitor)
+    outcome = untangle(rebuilt.crystal, params, monitor, rebuilt.before, rebuilt.state)
+    return replace(outcome, edits=rebuilt.edits, notes=rebuilt.notes + outcome.notes)
+
+
+def untangle(
+    crystal: Crystal,
+    params: scope_extract,
+    monitor: Monitor,
+    before: Floats,
+    earlier: State | None = None,
+) -> Outcome:
+    """``before`` has the user's labels. ``earlier`` is saved along with each checkpoint."""
     refinement = Refinement(crystal, params, monitor, blind=True)
-    landscape, before = refinement.landscape, crystal.atoms()
+    landscape = refinement.landscape
     if not find_swaps(landscape.topology, crystal.untangle):
         note = "There was nothing to untangle: no atom that may change has two conformers."
-        return replace(refine.finish(refinement, monitor), notes=(note,))
+        return replace(refine.finish(refinement, monitor, earlier), notes=(note,))
 
-    for cycle in refine.checkpointed(refinement, monitor, _CYCLES):
+    for cycle in refine.checkpointed(refinement, monitor, _CYCLES, earlier):
         if cycle == 0:
-            unscramble(landscape, before, crystal.untangle)
+            unscramble(landscape, crystal.atoms(), crystal.untangle)
             refinement.cycle("settle", 3, tune=False)
         refinement.cycle("untangle", _ITERATIONS)
         search = Search(refinement, [params.seed, cycle])
@@ -44,8 +60,8 @@ def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
         monitor.say(f"Search {cycle + 1}: new labels gain {gain:.1f} in χ².")
         if cycle == _CYCLES - 1 or (cycle > 0 and gain < _SETTLED):
             break
-    keep_input_where_unsure(search, before.xyz)
-    groups = find_groups(search, before.xyz)
+    keep_input_where_unsure(search, before)
+    groups = find_groups(search, before)
 
     # The backbone's targets depend on its conformation, which has changed with the labels.
     crystal = replace(crystal, model=crystal.restrain(crystal.hierarchy(landscape.atoms())))

@@ -35,7 +35,12 @@ _AS_MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
 def supported(crystal: Crystal, conformers: Conformers) -> bool:
-    """Whether the data can carry five more parameters for each atom."""
+    """Whether the data can carry five more parameters for each atom.
+
+    Anisotropy that came from TLS groups was never meant to be refined atom by atom.
+    """
+    if crystal.tls:
+        return False
     observations = crystal.observations
     sites = len(np.unique(conformers.site[~conformers.hydrogen]))
     work = observations.free.data().count(False)

@@ -95,6 +95,11 @@ class Likelihood:
         expected, value = self._expected(self._model(f_calc))
         return (expected - self._solvent) / self._scale, value
 
+    def deviance(self, f_calc: Complexes) -> float:
+        """−2 ln likelihood, comparable between fits of the error model to the same data."""
+        terms = 0.5 * self._freedom if self._twinned else self._freedom
+        return self.target(f_calc)[1] + float(terms @ np.log(self._variance))
+
     def r_work(self, f_calc: Complexes) -> float:
         amplitude = self._amplitude(self._model(f_calc))
         amplitude *= (self.f_obs @ amplitude) / (amplitude @ amplitude)

@@ -54,6 +54,10 @@ class Overlaps:
         j2 = np.where(x < 0.1, 1 / 15 - x**2 / 210, (3 * j1 - j0) / x**2)  # j₂(x) / x²
         self._bessel = np.stack([j0, j1 * k**2, j2 * k**4], axis=1)
 
+    def spectrum(self) -> tuple[Floats, Floats, Floats]:
+        """The shells' s² and summed weights, and each atom's form factor in them."""
+        return self._s_squared, self._weights, self._factors
+
     def __call__(self, places: Atoms, atom: Ints, factor: float) -> tuple[Ints, Floats]:
         """The pairs, each place with itself first, and ``factor`` times their overlaps.
 

@@ -1,0 +1,170 @@
+"""Complete a model's conformers, hydrogens and waters, before its labels are untangled.
+
+Two hypotheses are built up in rounds of editing, refining and untangling: the model as it came,
+and, where the data are rich enough, two isotropic states throughout. Akaike's criterion on the work
+set chooses between them.
+"""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from libtbx.phil import scope_extract
+
+from rrr_cctbx.arrays import Floats
+from rrr_cctbx.crystal.conformers import Conformers
+from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.labels.search import Search
+from rrr_cctbx.monitor import Monitor, State
+from rrr_cctbx.outcome import Edit
+from rrr_cctbx.relax.refinement import Refinement
+from rrr_cctbx.split import states, waters
+from rrr_cctbx.split.draft import Hierarchy
+from rrr_cctbx.split.evidence import Evidence
+from rrr_cctbx.split.ledger import Ledger
+from rrr_cctbx.split.rotamers import refit_side_chains
+from rrr_cctbx.split.rotors import turn_rotors
+from rrr_cctbx.split.storage import as_lists, from_lists
+
+# The worst resolution in Å, and the fewest work reflections for each heavy-atom site, for ...
+_REBUILDING = 2.2, 8  # ... new rotamers and waters
+_TWO_STATES = 1.35, 24  # ... splitting along long axes
+_ROUNDS = 14
+_PROGRESS = 0.1  # of the criterion, for each atom: a round that gains less is idle
+DEBUG = None
+
+
+class Rebuilt(NamedTuple):
+    crystal: Crystal
+    before: Floats  # the input's coordinates, for the sites that kept their conformers
+    edits: tuple[Edit, ...]
+    notes: tuple[str, ...]
+    state: State
+
+
+@dataclass
+class _Hypothesis:
+    """All that its next round depends on."""
+
+    model: list  # edited, and due to be refined
+    two_states: bool
+    reasons: dict[str, str] = field(default_factory=dict)
+    tuned: dict[str, float] | None = None
+    rounds: int = 0
+    idle: int = 0
+    score: float = np.inf  # of the best model so far
+    best: list = field(default_factory=list)
+
+
+def rebuild(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Rebuilt:
+    ledger, data = Ledger(crystal), crystal.observations
+    conformers = Conformers.of(crystal.model.get_hierarchy())
+    richness = data.free.data().count(False) / len(np.unique(conformers.site[~conformers.hydrogen]))
+    rebuilding, two_states = (
+        data.f_obs.d_min() <= resolution
+        and richness >= reflections
+        and not crystal.restrain.neutron
+        for resolution, reflections in (_REBUILDING, _TWO_STATES)
+    )
+    if monitor.restored is not None:
+        saved = json.loads(monitor.restored["split"].tobytes())
+        hypotheses = [_Hypothesis(**entry) for entry in saved]
+    else:
+        start = crystal.model.get_hierarchy()
+        start = as_lists(start if crystal.restrain.neutron else ledger.with_hydrogens(start))
+        hypotheses = [
+            _Hypothesis(start, kind, best=start) for kind in (False, True)[: 1 + two_states]
+        ]
+
+    def state() -> State:
+        text = json.dumps([asdict(hypothesis) for hypothesis in hypotheses])
+        return {"split": np.frombuffer(text.encode(), np.uint8)}
+
+    def winner() -> _Hypothesis:
+        return min(hypotheses, key=lambda hypothesis: hypothesis.score)
+
+    for hypothesis in hypotheses[::-1] if rebuilding else ():
+        while hypothesis.rounds < _ROUNDS and hypothesis.idle < 2:
+            ledger.reasons = hypothesis.reasons
+            _round(hypothesis, ledger, params, monitor, winner().score)
+            monitor.save(state(), lambda: from_lists(winner().best))
+
+    ledger.reasons, hierarchy = winner().reasons, from_lists(winner().best)
+    about = f"At {data.f_obs.d_min():.2f} Å, with {richness:.0f} work reflections for each atom,"
+    if crystal.restrain.neutron:
+        note = "Nothing was split: split.mode does not handle neutron data."
+    elif not rebuilding:
+        note = f"{about} the data cannot carry more conformers or waters. Nothing was split."
+    elif not two_states:
+        note = f"{about} the data cannot separate close conformers. Only rotamers were sought."
+    elif winner().two_states:
+        note = "Two isotropic conformers throughout fit the data better than the input's model."
+    else:
+        note = "Two conformers throughout fit no better for their parameters. Only rotamers were sought."
+    before, edits = ledger.given_xyz(hierarchy), ledger.edits(hierarchy)
+    return Rebuilt(ledger.crystal(hierarchy), before, edits, (note,), state())
+
+
+def _round(
+    hypothesis: _Hypothesis, ledger: Ledger, params: scope_extract, monitor: Monitor, rival: float
+) -> None:
+    """Refine and untangle the hypothesis's model, score it, and edit it for the next round."""
+    crystal = ledger.crystal(from_lists(hypothesis.model))
+    refinement = Refinement(crystal, params, monitor, hypothesis.tuned, blind=True)
+    seed, landscape = [params.seed, hypothesis.rounds], refinement.landscape
+    refinement.cycle("split", 5)
+    turn_rotors(landscape, Evidence(refinement))
+    refinement.cycle("split", 5)
+    Search(refinement, seed).improve()
+    refinement.cycle("split", 6)
+    hierarchy = crystal.hierarchy(landscape.atoms())
+
+    score = _criterion(refinement)
+    gain, hypothesis.tuned = hypothesis.score - score, refinement.tuned
+    if gain > 0 and (hypothesis.rounds or not hypothesis.two_states):
+        hypothesis.score, hypothesis.best = score, as_lists(hierarchy)
+    # A hypothesis that could not catch up with its rival at this pace has lost.
+    hopeless = (
+        score - rival > max(gain, 0) * (_ROUNDS - hypothesis.rounds) / 2 and hypothesis.rounds > 1
+    )
+    hypothesis.idle = hypothesis.idle + 1 if gain < _PROGRESS * len(landscape.p) or hopeless else 0
+    hypothesis.model = as_lists(_edited(hierarchy, hypothesis, refinement, ledger, seed))
+    hypothesis.rounds += 1
+    monitor.say(
+        f"{'Two states' if hypothesis.two_states else 'As built'}, round {hypothesis.rounds}: "
+        f"{len(landscape.p)} atoms, R-work {monitor.trace[-1].r_work:.4f}."
+    )
+    if DEBUG:
+        DEBUG(crystal, landscape.atoms(), score, hypothesis)
+
+
+def _edited(
+    hierarchy: Hierarchy,
+    hypothesis: _Hypothesis,
+    refinement: Refinement,
+    ledger: Ledger,
+    seed: list[int],
+) -> Hierarchy:
+    draft, evidence, fine = ledger.draft(hierarchy), Evidence(refinement), hypothesis.two_states
+    placed = np.zeros((0, 3))
+    if fine and not hypothesis.rounds:
+        states.make_two_states(draft, evidence)
+    else:
+        placed = refit_side_chains(draft, evidence, np.random.default_rng(seed))
+        if hypothesis.rounds > 4 or not fine:
+            states.simplify(draft, evidence)
+    waters.review_waters(draft, evidence, placed, fine)
+    if hypothesis.rounds or not fine:
+        waters.add_waters(draft, evidence, placed, fine)
+    waters.letter_waters(draft, evidence)
+    return ledger.with_hydrogens(draft.hierarchy)
+
+
+def _criterion(refinement: Refinement) -> float:
+    """Akaike's: −2 ln likelihood, plus two for each parameter of a heavy atom."""
+    landscape, relaxer = refinement.landscape, refinement.relaxer
+    relaxer.refresh()
+    heavy = ~landscape.topology.conformers.hydrogen
+    shapes = refinement.anisotropic * np.sum(landscape.shape.any(axis=1))
+    return relaxer.likelihood.deviance(relaxer.f_calc()) + 2.0 * (4 * heavy.sum() + 5 * shapes)

@@ -1,0 +1,176 @@
+"""Adds, splits, letters and removes waters."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from rrr_cctbx.arrays import Floats
+from rrr_cctbx.crystal.contacts import images_near
+from rrr_cctbx.split.draft import Draft, Position, Residue, residue_id
+from rrr_cctbx.split.evidence import Evidence
+from rrr_cctbx.split.states import halves, merged
+
+WATER = "common_water"
+_FOUND, _KEPT, _ELONGATED = (
+    25.0,
+    12.0,
+    20.0,
+)  # χ² that a peak, a water or its long axis must be worth
+_POLAR, _APOLAR, _BONDED = (
+    2.2,
+    2.9,
+    3.6,
+)  # Å: closest to N or O; to anything else; farthest from N or O
+_ONE_PEAK = 0.5  # Å; two conformers this close can give up a letter to a new neighbour
+_OXYGEN = 1.4  # its strength against a typical atom
+_MOST = 0.99  # a full occupancy would not be refined
+
+
+class Surroundings:
+    """The heavy atoms of the crystal near a draft."""
+
+    def __init__(self, draft: Draft, evidence: Evidence, around: Floats) -> None:
+        atoms = [atom for atom in draft.hierarchy.atoms() if not atom.element_is_hydrogen()]
+        xyz = np.array([atom.xyz for atom in atoms])
+        images = images_near(evidence.symmetry, xyz, np.vstack([xyz, around]), _BONDED)
+        self._images, self._tree = images, cKDTree(images.xyz)
+        self._letter = [atom.parent().altloc.strip() for atom in atoms]
+        self._residue = [residue_id(atom.parent().parent()) for atom in atoms]
+        self._polar = [atom.element.strip() in ("N", "O") for atom in atoms]
+        self._carbon = [atom.element.strip() in ("C", "S") for atom in atoms]
+
+    def clashes(self, xyz: Floats, own: str = "") -> list[tuple[str, str]]:
+        """The residue and the letter of each atom that a water here would clash with."""
+        return [
+            (self._residue[atom], self._letter[atom])
+            for atom, distance, _ in self._near(xyz)
+            if distance
+            < (_APOLAR if self._carbon[atom] else _POLAR - 0.4 * (not self._polar[atom]))
+            and self._residue[atom] != own
+        ]
+
+    def home(self, xyz: Floats, locked: set[str]) -> Floats | None:
+        """The copy of a peak that lies next to its nearest N or O, if it has one that is not locked."""
+        near = [entry for entry in self._near(xyz) if self._polar[entry[0]]]
+        if not near:
+            return None
+        atom, _, operator = min(near, key=lambda entry: entry[1])
+        return None if self._residue[atom] in locked else (xyz - operator[:, 3]) @ operator[:, :3]
+
+    def _near(self, xyz: Floats) -> list[tuple[int, float, Floats]]:
+        images = self._images
+        return [
+            (
+                images.atom[k],
+                float(np.linalg.norm(images.xyz[k] - xyz)),
+                images.operators[images.operator[k]],
+            )
+            for k in sorted(self._tree.query_ball_point(xyz, _BONDED))
+        ]
+
+
+def review_waters(draft: Draft, evidence: Evidence, placed: Floats, splitting: bool) -> None:
+    """Remove the waters that are too weak or that new side chains replace; split elongated ones."""
+    replaced = cKDTree(
+        images_near(evidence.symmetry, placed, evidence.atoms.xyz, 2).xyz if len(placed) else placed
+    )
+    for residue in draft.residues(WATER):
+        name, site = next(iter(residue.sites.items()))
+        kept = {
+            letter: position
+            for letter, position in site.items()
+            if not replaced.query_ball_point(position.xyz, 1.2)
+            and evidence.worth[position.index] > _KEPT / len(site)
+        }
+        (letter, first), *others = kept.items() if kept else [("", None)]
+        if first is None or len(kept) < len(site):
+            draft.rewrite(
+                residue, {name: kept} if kept else {}, "the data do not support this water"
+            )
+        elif splitting and not others and evidence.long_axis(first.index)[2] > _ELONGATED:
+            draft.rewrite(residue, {name: halves(evidence, first)}, "its density is elongated")
+        elif (
+            splitting
+            and not others
+            and (first.occupancy == 1 or evidence.atoms.anisotropic[first.index])
+        ):
+            position = Position(first.xyz, first.b, min(first.occupancy, _MOST))
+            draft.rewrite(residue, {name: {letter: position}}, "")
+
+
+def add_waters(draft: Draft, evidence: Evidence, placed: Floats, partial: bool) -> None:
+    """Put a water in each peak where one fits. Only with ``partial`` may it be partly occupied."""
+    peaks, heights = evidence.peaks(1, _FOUND)
+    surroundings = Surroundings(draft, evidence, peaks)
+    waters = {residue_id(residue.group): residue for residue in draft.residues(WATER)}
+    new = list(placed)
+    for peak, height in zip(peaks, heights, strict=True):
+        xyz = surroundings.home(peak, draft.locked)
+        if xyz is None or (new and _nearest(evidence, xyz, np.array(new)) < _POLAR):
+            continue
+        occupancy = float(np.clip(height / _OXYGEN, 0.15, _MOST)) if partial else 1.0
+        position = Position(xyz, float(evidence.ladder[1]), occupancy)
+        clashes = surroundings.clashes(xyz)
+        host = next((waters[name] for name, _ in clashes if name in waters), None)
+        letters = {letter for _, letter in clashes}
+        if not clashes:
+            draft.add_water({"": position}, "a peak of the difference density")
+        elif (
+            partial
+            and letters in ({"A"}, {"B"})
+            and (host is None or len(next(iter(host.sites.values()))) > 1)
+        ):
+            draft.add_water(
+                {"B" if "A" in letters else "A": position}, "a peak of the difference density"
+            )
+        elif not (partial and host is not None and _join(draft, host, position, surroundings)):
+            continue
+        waters = {key: water for key, water in waters.items() if water is not host}
+        new.append(xyz)
+
+
+def letter_waters(draft: Draft, evidence: Evidence) -> None:
+    """Give a lone, partly occupied water the letter that keeps it out of clashes, or none."""
+    surroundings = Surroundings(draft, evidence, np.zeros((0, 3)))
+    settled: set[str] = set()
+    for residue in draft.residues(WATER):
+        (name, site), own = next(iter(residue.sites.items())), residue_id(residue.group)
+        (letter, position), *others = site.items()
+        clashes = surroundings.clashes(position.xyz, own)
+        letters = {k for _, k in clashes}
+        wanted = {"A": "B", "B": "A", "": ""}.get("".join(sorted(letters)), letter)
+        if letters == {""}:
+            wanted = letter
+        if (
+            not others
+            and wanted != letter
+            and position.occupancy < 1
+            and settled.isdisjoint(dict(clashes))
+        ):
+            draft.rewrite(residue, {name: {wanted: position}}, "")
+            settled.add(own)
+
+
+def _join(draft: Draft, host: Residue, position: Position, surroundings: Surroundings) -> bool:
+    """Make the peak a second conformer of a water that has only one, or two in one place."""
+    name, site = next(iter(host.sites.items()))
+    present = merged(list(site.values()))
+    spread = max(np.linalg.norm(other.xyz - present.xyz) for other in site.values())
+    others = {letter for _, letter in surroundings.clashes(position.xyz, residue_id(host.group))}
+    apart = np.linalg.norm(position.xyz - present.xyz)
+    if (
+        2 * spread > _ONE_PEAK
+        or others not in (set(), {"A"}, {"B"})
+        or not _ONE_PEAK < apart < _POLAR
+    ):
+        return False
+    present = present._replace(occupancy=min(present.occupancy, 1 - position.occupancy / 2))
+    pair = (position, present) if "B" in others else (present, position)
+    draft.rewrite(
+        host, {name: dict(zip("AB", pair, strict=True))}, "a peak of the difference density"
+    )
+    return True
+
+
+def _nearest(evidence: Evidence, xyz: Floats, others: Floats) -> float:
+    images = images_near(evidence.symmetry, others, xyz[None], _POLAR)
+    return float(np.linalg.norm(images.xyz - xyz, axis=1).min())
