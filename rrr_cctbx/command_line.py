@@ -17,7 +17,7 @@ from rrr_cctbx.inputs import read_arguments
 from rrr_cctbx.program import Diagnose, Program
 
 
-class _Interrupted(KeyboardInterrupt):
+class Interrupted(KeyboardInterrupt):
     def __init__(self, number: int) -> None:
         self.signal = signal.Signals(number)
 
@@ -47,7 +47,7 @@ def _launch(kind: type[Program | Diagnose], args: Sequence[str] | None) -> int:
         return 2
     program = None
     try:
-        with _signals_raise():
+        with signals_raise():
             words = ["output.overwrite=True"] if options.overwrite else []
             manager, params = read_arguments(options.inputs + words)
             stream = null_out() if options.quiet else sys.stdout
@@ -56,17 +56,17 @@ def _launch(kind: type[Program | Diagnose], args: Sequence[str] | None) -> int:
             if not options.dry_run:
                 program.run()
     except Sorry as error:
-        return _fail(f"Sorry: {error}", 1)
-    except _Interrupted as error:
+        return fail(f"Sorry: {error}", 1)
+    except Interrupted as error:
         message, status = f"Stopped by {error.signal.name}.", 128 + error.signal
     except MemoryError:
         message, status = "Sorry: out of memory. Set data.high_resolution, or use more memory.", 1
     except OSError as error:
         message, status = f"Sorry: {error.filename or 'a file'}: {error.strerror or error}.", 1
     else:
-        _release_closed_pipe()
+        release_closed_pipe()
         return 0
-    return _fail(f"{message} {program.after_interruption() if program else ''}".strip(), status)
+    return fail(f"{message} {program.after_interruption() if program else ''}".strip(), status)
 
 
 def _parser(kind: type[Program | Diagnose]) -> argparse.ArgumentParser:
@@ -91,9 +91,9 @@ def _parser(kind: type[Program | Diagnose]) -> argparse.ArgumentParser:
 
 
 @contextlib.contextmanager
-def _signals_raise() -> Iterator[None]:
+def signals_raise() -> Iterator[None]:
     def interrupt(number: int, frame: FrameType | None) -> None:
-        raise _Interrupted(number)
+        raise Interrupted(number)
 
     in_main_thread = threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if in_main_thread else ()
@@ -105,12 +105,12 @@ def _signals_raise() -> Iterator[None]:
             signal.signal(number, handler)
 
 
-def _fail(message: str, status: int) -> int:
+def fail(message: str, status: int) -> int:
     print(message, file=sys.stderr)
     return status
 
 
-def _release_closed_pipe() -> None:
+def release_closed_pipe() -> None:
     """Python would otherwise report, as it exits, the text that it could not deliver."""
     try:
         sys.stdout.flush()

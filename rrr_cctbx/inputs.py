@@ -19,6 +19,7 @@ from rrr_cctbx.crystal.files import read_files
 from rrr_cctbx.crystal.finished import Finisher
 from rrr_cctbx.crystal.limits import check_size
 from rrr_cctbx.crystal.model_checks import checked_hierarchy
+from rrr_cctbx.crystal.model_file import has_tls_groups
 from rrr_cctbx.crystal.reflections import Measurements, read_reflections
 from rrr_cctbx.crystal.symmetry import common_symmetry, describe
 from rrr_cctbx.monitor import Monitor
@@ -45,10 +46,15 @@ def load(*args: str | Path, monitor: Monitor | None = None) -> tuple[Crystal, sc
 
 def read_arguments(args: Sequence[str]) -> tuple[DataManager, scope_extract]:
     """Files and ``name=value`` words, in any order. The words override parameter files."""
-    words = [arg for arg in args if "=" in arg and not _is_file(arg)]
-    manager = read_files(arg for arg in args if arg not in words)
+    paths, words = files_and_words(args)
+    manager = read_files(paths)
     files = [manager.get_phil(name) for name in manager.get_phil_names()]
     return manager, parameters.parse(files + words)
+
+
+def files_and_words(args: Sequence[str]) -> tuple[list[str], list[str]]:
+    words = [arg for arg in args if "=" in arg and not _exists(arg)]
+    return [arg for arg in args if arg not in words], words
 
 
 def from_data_manager(manager: DataManager, params: scope_extract, monitor: Monitor) -> Inputs:
@@ -98,15 +104,19 @@ def prepare(
         say=monitor.say,
         warn=monitor.warn,
     )
-    crystal = Crystal(restrainer(hierarchy), observations, restrainer, **masks)
+    anisotropic = any(atom.uij_is_defined() for atom in hierarchy.atoms())
+    tls = anisotropic and has_tls_groups(model.get_model_input())
+    if tls:
+        monitor.say("The header has TLS groups, so the ANISOU records are taken to come from them.")
+    crystal = Crystal(restrainer(hierarchy), observations, restrainer, tls=tls, **masks)
     return Inputs(
         crystal, measurements, name, observed.file, model.get_model_input(), cifs, restrainer
     )
 
 
-def _is_file(text: str) -> bool:
+def _exists(text: str) -> bool:
     try:
-        return Path(text).is_file()
+        return Path(text).exists()
     except OSError:  # too long for a name
         return False
 

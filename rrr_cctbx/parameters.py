@@ -186,8 +186,12 @@ def _borrowed_defaults() -> str:
 def threads(params: scope_extract) -> int:
     if params.nproc is not Auto:
         return params.nproc
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_AUTOMATIC_THREADS)
+    return min(cores(), MOST_AUTOMATIC_THREADS)
+
+
+def cores() -> int:
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return count or 1
 
 
 def _assignments(text: str) -> scope:

@@ -72,7 +72,7 @@ Untangle and refine a multi-conformer crystal structure.
                 f"{saved} is the checkpoint of an unfinished run. "
                 "Add resume=True to go on from it, or --overwrite to start again."
             )
-        suffixes = [*outputs.WRITERS, outputs.LOG_SUFFIX, STATE_SUFFIX, MODEL_SUFFIX]
+        suffixes = [*outputs.SUFFIXES, STATE_SUFFIX, MODEL_SUFFIX]
         self._check_paths(self._prefix, suffixes, overwrite)
         self._read()
         self._checkpoint = Checkpoint(self._prefix, self._inputs, self.params, self._monitor)

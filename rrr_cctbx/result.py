@@ -12,6 +12,7 @@ from rrr_cctbx.monitor import Progress
 from rrr_cctbx.outcome import Edit, Group
 
 _R_NOISE = 0.003
+_CLASH_NOISE = 0.1  # of the input's count; a contact near the limit crosses it by chance
 _GOOD_BONDS, _GOOD_ANGLES = 0.015, 2.5  # Å, degrees
 
 
@@ -67,7 +68,7 @@ class Result:
             found.append(f"bond rmsd rose from {old.bond_rmsd:.4f} to {new.bond_rmsd:.4f} Å")
         if round(new.angle_rmsd, 2) > max(_GOOD_ANGLES, round(old.angle_rmsd, 2)):
             found.append(f"angle rmsd rose from {old.angle_rmsd:.2f} to {new.angle_rmsd:.2f}°")
-        if new.clashes > old.clashes:
+        if new.clashes > old.clashes + max(1, _CLASH_NOISE * old.clashes):
             found.append(f"clashes rose from {old.clashes} to {new.clashes}")
         return tuple(found)
 

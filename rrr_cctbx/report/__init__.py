@@ -1,1 +1,1 @@
-"""The log, the JSON and the HTML page, all from one result."""
+"""The log, the JSON, the HTML page and the viewer scripts, all from one result."""

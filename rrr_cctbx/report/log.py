@@ -7,8 +7,10 @@ from typing import TextIO
 from libtbx.phil import scope_extract
 
 from rrr_cctbx import __version__, parameters
+from rrr_cctbx.crystal.names import listing
 from rrr_cctbx.monitor import Monitor, Progress
 from rrr_cctbx.outcome import Group
+from rrr_cctbx.report.ranking import by_interest
 from rrr_cctbx.result import Result
 
 _PROGRESS_SECONDS = 5.0
@@ -52,7 +54,8 @@ def opening(program: str, params: scope_extract) -> str:
 
 def summary(result: Result) -> str:
     """The verdict is its last line."""
-    undetermined = [group.name for group in result.groups if not group.sure]
+    ranked, waters = by_interest(result)
+    undetermined = [group.name for group in ranked if not group.sure] + _folded(waters)
     edits = [f"{edit.atom} {edit.action}: {edit.reason}" for edit in result.edits]
     lines = [
         *_section("Changed labels", list(result.changes)),
@@ -76,11 +79,12 @@ def diagnosis(result: Result) -> str:
         for rank, group in enumerate(result.tangles, start=1)
         for line in (f"{rank}. {_scored(group)}", *(f"     {change}" for change in group.changes))
     ]
-    undetermined = sorted((g for g in result.groups if not g.sure), key=lambda g: -g.gain)
+    ranked, waters = by_interest(result)
+    undetermined = [_scored(group) for group in ranked if not group.sure] + _folded(waters)
     count = len(result.tangles)
     lines = [
         *_section("Tangles, by the χ² that relabelling gains", tangles),
-        *_section("Undetermined groups", [_scored(group) for group in undetermined]),
+        *_section("Undetermined groups", undetermined),
         "",
         *result.notes,
         f"The model is tangled in {count} place{'s' * (count > 1)}."
@@ -88,6 +92,11 @@ def diagnosis(result: Result) -> str:
         else "No sure tangle was found.",
     ]
     return "\n".join(lines)
+
+
+def _folded(waters: list[Group]) -> list[str]:
+    names = listing([group.name for group in waters])
+    return [f"{len(waters)} lone water{'s' * (len(waters) > 1)}: {names}"] if waters else []
 
 
 def _scored(group: Group) -> str:

@@ -13,10 +13,12 @@ from rrr_cctbx.crystal.pdb_limits import why_not_pdb
 from rrr_cctbx.crystal.write_mmcif import mmcif_text
 from rrr_cctbx.crystal.write_mtz import mtz_bytes
 from rrr_cctbx.crystal.write_pdb import pdb_text
+from rrr_cctbx.report.page import html_text
 from rrr_cctbx.report.record import json_text
+from rrr_cctbx.report.viewers import coot_script, pymol_script
 from rrr_cctbx.result import Result
 
-LOG_SUFFIX = ".log"
+_LOG_SUFFIX = ".log"
 
 
 def _header(result: Result) -> Header:
@@ -52,13 +54,17 @@ def _parameters(result: Result) -> str:
 
 
 # The suffix of each file, and its content; None where this result has no such file.
-WRITERS: dict[str, Callable[[Result], str | bytes | None]] = {
+_WRITERS: dict[str, Callable[[Result], str | bytes | None]] = {
     ".pdb": _pdb,
     ".cif": _mmcif,
     ".mtz": _mtz,
     ".eff": _parameters,
     ".json": json_text,
+    ".html": html_text,
 }
+# These name the other files, so they are given the prefix too.
+_SCRIPTS = {"_coot.py": coot_script, "_pymol.py": pymol_script}
+SUFFIXES = (*_WRITERS, *_SCRIPTS, _LOG_SUFFIX)
 
 
 def check_paths(paths: Sequence[Path], inputs: Iterable[str], overwrite: bool) -> None:
@@ -82,7 +88,8 @@ def check_paths(paths: Sequence[Path], inputs: Iterable[str], overwrite: bool) -
 
 
 def write(result: Result, prefix: str, log: str) -> None:
-    contents = {LOG_SUFFIX: log} | {suffix: writer(result) for suffix, writer in WRITERS.items()}
+    contents = {_LOG_SUFFIX: log} | {suffix: writer(result) for suffix, writer in _WRITERS.items()}
+    contents |= {suffix: script(result, prefix) for suffix, script in _SCRIPTS.items()}
     atomic.write_all(
         {
             Path(prefix + suffix): data.encode(errors="replace") if isinstance(data, str) else data

@@ -1,0 +1,1 @@
+"""Many runs at once: many data sets, or many seeds of one."""

@@ -1,0 +1,33 @@
+"""The order in which a reader should meet the groups."""
+
+import iotbx.pdb
+
+from rrr_cctbx.outcome import Group
+from rrr_cctbx.result import Result
+
+
+def by_interest(result: Result) -> tuple[list[Group], list[Group]]:
+    """The groups that deserve a line each, and the undetermined lone waters, which are many.
+
+    Changed groups come first, the largest gain first; then the undetermined; then the rest.
+    """
+    atoms = result.model.get_hierarchy().atoms()
+
+    def is_lone_water(group: Group) -> bool:
+        residues = {atoms[int(i)].parent().resname for i in group.atoms}
+        return set(map(iotbx.pdb.common_residue_names_get_class, residues)) == {"common_water"}
+
+    ranked: list[Group] = []
+    waters: list[Group] = []
+    for group in result.groups:
+        folded = not (group.changed or group.sure) and is_lone_water(group)
+        (waters if folded else ranked).append(group)
+    ranked.sort(key=lambda g: (not g.changed, bool(g.sure != g.changed), -g.gain))
+    return ranked, waters
+
+
+def status(group: Group) -> str:
+    """One word for what became of a group."""
+    if not group.sure:
+        return "undetermined"
+    return "swapped" if group.changed else "confirmed"

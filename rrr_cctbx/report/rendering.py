@@ -1,0 +1,37 @@
+"""The templates, and the colours that the page and the viewer scripts share."""
+
+import functools
+from typing import Any
+
+import jinja2
+
+# From Okabe and Ito's palette, which stays distinct to colour-blind readers.
+CONFORMER_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+STATUS_COLOURS = {"swapped": "#d55e00", "undetermined": "#cc79a7", "confirmed": "#009e73"}
+NEUTRAL_COLOUR = "#a8adb3"
+
+
+def conformer_colours(letters: set[str]) -> dict[str, str]:
+    return {
+        letter: CONFORMER_COLOURS[n % len(CONFORMER_COLOURS)]
+        for n, letter in enumerate(sorted(letters - {""}))
+    }
+
+
+def render(template: str, **values: Any) -> str:
+    return _environment().get_template(template).render(values)
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
+    """Values are escaped in the page. The scripts pass theirs through the filter ``literal``."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("rrr_cctbx.report"),
+        autoescape=jinja2.select_autoescape(["html"]),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["literal"] = ascii
+    return environment
