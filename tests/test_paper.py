@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tiny
 from cctbx.array_family import flex
+from libtbx.utils import Sorry
 
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.inputs import load
@@ -89,6 +90,31 @@ def test_each_stage_keeps_to_its_iterations(desk):
 def test_data_that_the_method_cannot_use(desk):
     desk.crystal(d_min=2.7)
     assert "paper.low_resolution=2.5" in desk.stops("protocol=paper")
+    crystal, params = load("model.pdb", "data.mtz", *SHORT)
+    twinned = replace(crystal, observations=replace(crystal.observations, twin_law="l,-k,h"))
+    with pytest.raises(Sorry, match="twinned"):
+        paper.run(twinned, params, Monitor())
+
+
+def test_a_model_with_no_bonds_and_no_contacts(desk):
+    desk.crystal([tiny.water(n, (3.0 + 5 * n, 2.0 + 4 * n, 3.0)) for n in range(3)])
+    true, shaken = run("rrr.iterations=0"), run("paper.shake=0.1")
+    assert np.diff(shaken, axis=0) == pytest.approx(np.diff(true, axis=0), abs=0.02)
+
+
+def test_only_unbonded_atoms_are_recalled(desk):
+    crystal, _ = load("model.pdb", "data.mtz")
+    start = crystal.atoms().xyz
+    recalled = np.all(paper._recall_strays(crystal, start, start + 2) == start, axis=1)
+    assert recalled.tolist() == [atom.residue == "HOH" for atom in tiny.peptide()]
+    assert np.array_equal(paper._recall_strays(crystal, start, start + 0.2), start + 0.2)
+
+
+def test_the_manual_adds_a_constraint(desk):
+    manual = (Path(__file__).parents[1] / "docs" / "paper.md").read_text(encoding="utf-8")
+    names = {}
+    exec(manual.split("```python")[1].split("```")[0], names)
+    assert names["xyz"][0] - names["atoms"].xyz[0] == pytest.approx([0.1, 0, 0], abs=0.02)
 
 
 def test_crossings_are_reported_and_never_called_sure(desk):

@@ -16,6 +16,7 @@ from libtbx.utils import Sorry
 from rrr_cctbx.arrays import Floats
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.crystal.geometry import read_geometry
 from rrr_cctbx.crystal.motifs import Exclusions, Tolerances, bonded_constraints
 from rrr_cctbx.crystal.phased import PhasedData
 from rrr_cctbx.density.fast import FastEngine
@@ -66,9 +67,13 @@ paper
   squeeze = 0.4
     .type = float(value_min=0, value_max=1)
     .help = "The first stage multiplies every tolerance but that of dihedrals by this."
+  periods = 3.5
+    .type = float(value_min=0.01, value_max=1000)
+    .help = "The length of the first stage, in periods of the atoms' oscillation. A period is"
+            "2π √(atoms in the cell) / β iterations."
   rise = 0.25
     .type = float(value_min=0.001, value_max=1000)
-    .help = "The first stage ends when R-work is above its lowest by this fraction."
+    .help = "The first stage ends sooner if R-work is above its lowest by this fraction."
   restarts = 10
     .type = int(value_min=0, value_max=1000)
     .help = "The most times that the density variables are re-initialised. The paper has 1."
@@ -81,6 +86,7 @@ paper
 BETA = 0.5
 MOST_ITERATIONS = 10_000  # of a stage
 LEAST_GAIN = 0.005  # a restart that lowers R-work by a smaller fraction is the last
+STRAY = 1.0  # Å; an atom with no bonds that goes further has left its density
 CHECK_EVERY, SAVE_EVERY = 10, 500  # iterations
 
 
@@ -114,7 +120,9 @@ def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
     while True:
         gain = _run_leg(method, course, monitor, saved)
         spent = course.spent + course.iterations if course.leg else 0
-        if course.leg > 1 and gain < 0:
+        if course.leg == 0:
+            course.best = _recall_strays(crystal, course.start, course.best)
+        elif course.leg > 1 and gain < 0:
             course.best = course.start
         settled = course.leg > 1 and gain < LEAST_GAIN
         if settled or course.leg == params.paper.restarts or spent >= method.most_iterations:
@@ -175,11 +183,11 @@ class Method:
 
 
 def _run_leg(method: Method, course: _Course, monitor: Monitor, saved: State | None) -> float:
-    """Iterate until R-work has passed its minimum. Returns the fraction by which it fell.
+    """Iterate from fresh replicas. Returns the fraction by which R-work fell at its lowest.
 
-    The first stage goes on to where R-work has risen well above that minimum, and keeps its last
-    positions. A later leg keeps those at the minimum. Neither counts the start of the first swing,
-    in which the geometry is still being put right.
+    The first stage goes on for several periods while R-work climbs, and keeps its last positions.
+    A later leg ends just past the minimum, and keeps the positions there. Neither counts the start
+    of the first swing, in which the geometry is still being put right.
     """
     first = course.leg == 0
     stage = method.stage(course.start, first)
@@ -206,9 +214,17 @@ def _run_leg(method: Method, course: _Course, monitor: Monitor, saved: State | N
             course.lowest = min(course.lowest, r_work)
         if course.iterations >= method.swing and r_work > (1 + rise) * course.lowest:
             break
-        if not first and course.iterations >= 4 * method.swing:
+        if course.iterations >= 4 * method.swing * (method.params.periods if first else 1):
             break
     return 1 - course.lowest / initial
+
+
+def _recall_strays(crystal: Crystal, start: Floats, end: Floats) -> Floats:
+    """Nothing would pull a stray water back, so all its conformers return to where they began."""
+    strayed = np.linalg.norm(end - start, axis=1) > STRAY
+    strayed[read_geometry(crystal.model).bonds.atoms] = False
+    site = Conformers.of(crystal.model.get_hierarchy()).site
+    return np.where(np.isin(site, site[strayed])[:, None], start, end)
 
 
 def _save(method: Method, course: _Course, stage: Stage, monitor: Monitor) -> None:
