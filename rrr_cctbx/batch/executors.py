@@ -56,14 +56,16 @@ def on_queue(jobs: Sequence[Job], queue: str, workers: int) -> Iterator[Attempt]
             f"Set cores and memory under jobqueue.{queue} in ~/.config/dask/jobqueue.yaml: {error}"
         ) from None
 
-    async def submitted() -> None:
-        await cluster
+    async def try_submission() -> None:
+        """The cluster itself would retry a refused one for ever."""
+        job = kind.job_cls(cluster.scheduler_address, name="trial", **cluster.new_spec["options"])
+        await job.start()
+        await job.close()
 
     with cluster:
-        try:  # an adaptive cluster would retry a refused submission for ever
-            cluster.scale(jobs=1)
-            cluster.sync(submitted)
-        except RuntimeError as error:
+        try:
+            cluster.sync(try_submission)
+        except (RuntimeError, ValueError) as error:
             raise Sorry(f"{submit} refused the worker's job: {error}") from None
         cluster.adapt(minimum_jobs=workers, maximum_jobs=workers)
         yield from on_scheduler(jobs, cluster)
