@@ -29,13 +29,13 @@ def strips(
     chains: dict[str, list[Cell]] = {}
     start = 0
     for residue in hierarchy.residue_groups():
-        indices = range(start, start + residue.atoms_size())
-        start = indices.stop
+        heavy = [i for i, a in enumerate(residue.atoms(), start) if not a.element_is_hydrogen()]
+        start += residue.atoms_size()
         first = residue.atom_groups()[0]
         kind = iotbx.pdb.common_residue_names_get_class(first.resname)
         if kind == "common_water":
             continue
-        own = sorted({group_of[i] for i in indices if i in group_of})
+        own = sorted({group_of[i] for i in heavy if i in group_of})
         base = first.resname.strip()[-1] if kind == "common_rna_dna" else "x"
         cell = Cell(
             name=residue_name(first),

@@ -108,7 +108,7 @@ function sphereOf(group) {
     .map((line) => line.split(" ").slice(-3).map(Number));
   const centre = [0, 1, 2].map((k) => points.reduce((sum, p) => sum + p[k], 0) / points.length);
   const distance = (p) => Math.hypot(...p.map((x, k) => x - centre[k]));
-  return { centre, radius: points.reduce((most, p) => Math.max(most, distance(p)), 2) + 1.5 };
+  return { centre, radius: points.reduce((most, p) => Math.max(most, distance(p)), 4) + 1.5 };
 }
 
 function repaint() {
