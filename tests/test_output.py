@@ -15,8 +15,10 @@ import numpy as np
 import pytest
 import tiny
 from cctbx import crystal as cctbx_crystal
+from iotbx.cli_parser import run_program
+from libtbx.utils import null_out
 
-from rrr_cctbx import command_line
+from rrr_cctbx import Program, command_line
 from rrr_cctbx.outcome import Edit, Group, Outcome
 
 pytestmark = pytest.mark.usefixtures("idle")
@@ -203,6 +205,13 @@ def test_a_worse_result_is_called_so(desk, protocol):
     assert "bond rmsd rose" in record["verdict"]
     assert Path("out.log").read_text().splitlines()[-1] == record["verdict"]
     assert desk.out.splitlines()[-1] == record["verdict"]
+
+
+def test_a_few_more_clashes_are_noise(desk):
+    result = run_program(Program, args=["model.pdb", "data.mtz", "--quiet"], logger=null_out())
+    for before, after, worse in [(0, 1, 0), (0, 2, 1), (30, 33, 0), (30, 34, 1)]:
+        old, new = (replace(result.final, clashes=count) for count in (before, after))
+        assert len(replace(result, initial=old, final=new).worse) == worse
 
 
 def test_a_diverged_model_is_not_written(desk, protocol):

@@ -137,7 +137,10 @@ def test_an_atom_on_a_symmetry_axis_stays_there(desk):
     assert record["final"]["geometry"]["clashes"] == 0
 
 
-def test_anisou_from_tls_counts_in_f_calc_and_is_kept_at_ordinary_resolution(desk):
+@pytest.mark.parametrize(("d_min", "groups"), [(1.7, 0), (1.0, 1)])
+def test_anisou_counts_in_f_calc_and_is_kept_at_ordinary_resolution_or_from_tls(
+    desk, d_min, groups
+):
     atoms = tiny.peptide()
     centre = np.mean([atom.xyz for atom in atoms], axis=0)
 
@@ -147,14 +150,20 @@ def test_anisou_from_tls_counts_in_f_calc_and_is_kept_at_ordinary_resolution(des
         tensor = (*np.diag(u), u[0, 1], u[0, 2], u[1, 2])
         return replace(atom, anisou=tensor, b=8 * np.pi**2 * np.trace(u) / 3)
 
-    header = "REMARK   3  TLS DETAILS\nREMARK   3   NUMBER OF TLS GROUPS  : 1\n"
-    desk.crystal([with_libration(atom) for atom in atoms], header=header, d_min=1.7)
+    header = f"REMARK   3  TLS DETAILS\nREMARK   3   NUMBER OF TLS GROUPS  : {groups}\n"
+    desk.crystal([with_libration(atom) for atom in atoms], header=header, d_min=d_min)
     record, after = refined(desk)
     assert record["initial"]["r_work"] < 0.03
     for key, atom in read("model.pdb").items():
         scaled = np.multiply(atom.uij, after[key].b / atom.b)  # its size is refined, as B is
         assert after[key].uij == pytest.approx(scaled, abs=3e-4)
     assert "TLS" not in Path("out.pdb").read_text()
+    if groups:  # it is the header alone that holds the anisotropy
+        desk.model([with_libration(atom) for atom in atoms])
+        assert any(
+            atom.uij != pytest.approx(after[key].uij, abs=1e-3)
+            for key, atom in refined(desk)[1].items()
+        )
 
 
 def test_a_model_without_conformers_is_refined(desk):

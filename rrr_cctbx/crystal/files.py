@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import functools
 import gzip
 import re
 import tempfile
@@ -80,7 +81,7 @@ def _add(manager: DataManager, path: str, content: bytes) -> None:
     if content.startswith(b"MTZ "):
         file = _mtz(content)
         with phases_hidden(file):
-            manager.add_miller_array(path, file)
+            _add_reflections(manager, path, file)
         return
     text = _text(content)
     plain = text.encode("ascii", "replace").decode()  # one character for one, to keep columns
@@ -118,11 +119,20 @@ def _add_cif(manager: DataManager, path: str, text: str) -> None:
     if models:
         manager.add_model(path, model_from_cif(iotbx.cif.model.cif(models)))
     if reflections:
-        manager.add_miller_array(path, _reflection_file(text.encode(), ".cif"))
+        _add_reflections(manager, path, _reflection_file(text.encode(), ".cif"))
     if restraints:
         others = {name: block for name, block in cif.items() if name not in models | reflections}
         if others:
             manager.add_restraint(path, iotbx.cif.model.cif(others))
+
+
+def _add_reflections(manager: DataManager, path: str, file: any_reflection_file) -> None:
+    """The manager asks for the file's arrays dozens of times, so they are built only once."""
+    file.as_miller_arrays = functools.cache(file.as_miller_arrays)
+    try:
+        manager.add_miller_array(path, file)
+    finally:
+        del file.as_miller_arrays
 
 
 def _mtz(content: bytes) -> any_reflection_file:
