@@ -6,6 +6,7 @@ from cctbx import xray
 
 from rrr_cctbx.arrays import Complexes, Floats
 from rrr_cctbx.crystal.crystal import Observations
+from rrr_cctbx.crystal.geometry import cartesian_operator
 
 
 class Scaling:
@@ -37,6 +38,16 @@ class Scaling:
         self.fractions: Floats = np.array(
             [1 - fraction, fraction][: len(self.indices)], dtype=float
         )
+
+    def anisotropic_forms(self) -> Floats:
+        """(reflections, k) a basis of the traceless quadratic forms in s that symmetry allows."""
+        cell, group = self.f_obs.unit_cell(), self.f_obs.space_group()
+        s = self.indices[0] @ np.reshape(cell.fractionalization_matrix(), (3, 3))
+        turns = [cartesian_operator(cell, operation)[:, :3] for operation in group.smx()]
+        average = np.mean([np.kron(turn, turn) for turn in turns], axis=0)
+        symmetric = (np.eye(9) + np.eye(9)[np.arange(9).reshape(3, 3).T.ravel()]) / 2
+        values, vectors = np.linalg.eigh(average @ symmetric - np.outer(np.eye(3), np.eye(3)) / 3)
+        return (s[:, :, None] * s[:, None]).reshape(-1, 9) @ vectors[:, values > 0.5]
 
     def f_mask(self, structure: xray.structure) -> Complexes:
         """The transform of the solvent region that ``structure`` leaves."""

@@ -11,20 +11,28 @@ from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.occupancies import components
 
 SURE = 6.0  # χ²: odds of 20 to 1
+_OVERESTIMATE = 3.0  # of the cost of a move that changes the density, by the local fit
 _ROUNDS = 10
 
 
 def keep_input_where_unsure(search: Search, before: Floats) -> None:
     """Go back toward the input's labels wherever that costs less than ``SURE``."""
     landscape = search.landscape
+    tried: set[int] = set()  # atoms may slide back through each other; once is enough
     for _ in range(_ROUNDS):
         moves = [move for swaps in search.swaps for move in _ways_back(landscape, swaps, before)]
         known = [trial.move for trial in search.trials.values() if trial.cost < SURE]
         back = [move for move in moves + known if _restored(landscape, move, before) > 0]
-        cheap = [trial for trial in search.judge(back, anew=SURE) if trial.cost < SURE]
+        cheap = [
+            trial
+            for trial in search.judge(back, anew=SURE)
+            if trial.cost < SURE and len(trial.turned) and search.key(trial.move) not in tried
+        ]
         if not cheap:
             break
-        search.take(sorted(cheap, key=lambda t: -_restored(landscape, t.move, before)), SURE)
+        cheap.sort(key=lambda trial: -_restored(landscape, trial.move, before))
+        keys = {id(trial): search.key(trial.move) for trial in cheap}
+        tried |= {keys[id(trial)] for trial in search.take(cheap, SURE) or cheap[:1]}
 
 
 def _restored(landscape: Landscape, move: Move, before: Floats) -> float:
@@ -125,14 +133,15 @@ def _alternatives(search: Search) -> list[tuple[float, Ints]]:
         swaps.letters: np.linalg.norm(swaps.separation(landscape.p), axis=1) >= RESOLVED
         for swaps in search.swaps
     }
-    for trial in sorted(search.trials.values(), key=lambda trial: trial.cost):
+    for trial in search.trials.values():
         swaps, units = trial.move.swaps, trial.turned
         every = np.flatnonzero(resolved[swaps.letters])
         if 2 * len(units) > len(every) and search.symmetric:  # the rest has changed, rather
             units = np.setdiff1d(every, units)
         if len(units):
-            found.append((trial.cost, landscape.topology.conformers.site[swaps.ends[units, 0]]))
-    return found
+            cost = trial.cost if trial.exact else trial.cost / _OVERESTIMATE
+            found.append((cost, landscape.topology.conformers.site[swaps.ends[units, 0]]))
+    return sorted(found, key=lambda entry: entry[0])
 
 
 def _moves_of(search: Search, members: Mask) -> list[Move]:

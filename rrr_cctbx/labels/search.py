@@ -7,6 +7,7 @@ import numpy as np
 from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.kernels import parallel_map
 from rrr_cctbx.labels.clusters import cheap_clusters
+from rrr_cctbx.labels.confirm import confirm
 from rrr_cctbx.labels.couplings import restraint_couplings
 from rrr_cctbx.labels.mirror import mirror
 from rrr_cctbx.labels.swaps import Move, Swaps, find_swaps
@@ -20,7 +21,14 @@ _CLEAR = 10.0  # moves that gain this much on frozen atoms go first, since they 
 _LIMIT = 1000.0  # frozen cost, for each unit of the geometry's weight, up to which moves are tried
 _TRIALS_PER_UNIT = 1.0  # in one round
 _LOOSE = 0.02  # share of the geometry's weight at which atoms go where the density wants them
-_ROUNDS = 20
+_DOUBTFUL = 25.0  # χ², times the square root of the number of units
+_ROUNDS, _BATCHES = 20, 16
+
+
+def _gains(trials: Iterable[Trial]) -> list[Trial]:
+    """Those worth taking, the best first."""
+    good = (trial for trial in trials if trial.cost < -_GAIN and len(trial.turned))
+    return sorted(good, key=lambda trial: trial.cost)
 
 
 class Search:
@@ -38,19 +46,26 @@ class Search:
         }
         self._prepare()
 
-    def improve(self) -> float:
-        """Take improving moves until none is found; return the gain."""
-        gain = 0.0
+    def improve(self, thorough: bool) -> float:
+        """Take improving moves until none is found; return the gain.
+
+        If ``thorough``, close calls that change the density are judged on the true data.
+        """
+        gain, batches = 0.0, _BATCHES * thorough
         for _ in range(_ROUNDS):
             proposed = self._propose()
-            clear = self._apart(move for cost, move in proposed if cost < -_CLEAR)
-            for moves in (clear, (move for _, move in proposed)):
-                good = [t for t in self.judge(moves) if t.cost < -_GAIN and len(t.turned)]
-                if good:
-                    break
-            else:
+            good = _gains(self.judge(self._apart(m for cost, m in proposed if cost < -_CLEAR)))
+            good = good or _gains(self.judge(move for _, move in proposed))
+            if not good and batches and self._doubtful():
+                self._refinement.settle(thorough=True)
+                while not good and batches and (doubtful := self._doubtful()):
+                    confirmed = confirm(self._refinement, [self.trials[key] for key in doubtful])
+                    self.trials |= {doubtful[k]: trial for k, trial in confirmed.items()}
+                    good, batches = _gains(confirmed.values()), batches - 1
+                self._prepare()
+            if not good:
                 break
-            gain -= self.take(sorted(good, key=lambda trial: trial.cost), 0.0)
+            gain -= sum(trial.cost for trial in self.take(good, 0.0))
         return gain
 
     def judge(self, moves: Iterable[Move], anew: float = 0.0) -> list[Trial]:
@@ -74,10 +89,10 @@ class Search:
         letters = move.swaps.letters
         return int(self._codes[letters][move.units] @ self._distinct[letters][move.units])
 
-    def take(self, trials: list[Trial], allowance: float) -> float:
+    def take(self, trials: list[Trial], allowance: float) -> list[Trial]:
         """Make each move that no earlier one disturbs, and relax against the true data.
 
-        Returns their cost. If the objective rises by more than ``allowance`` for each move, only
+        Returns those made. If the objective rises by more than ``allowance`` for each move, only
         the first is made; if that fails too, its trial is corrected and nothing changes.
         """
         landscape, refinement = self.landscape, self._refinement
@@ -87,11 +102,8 @@ class Search:
         for trial in trials:
             if not (swapped[trial.relaxed].any() or stale[trial.swapped].any()):
                 swapped[trial.swapped] = stale[trial.relaxed] = True
-                atoms = trial.move.swaps.members.union(trial.move.units)
-                landscape.p[trial.relaxed] += trial.change
-                landscape.shape[atoms] = landscape.shape[trial.move.swaps.partner[atoms]]
+                trial.apply(landscape)
                 taken.append(trial)
-        landscape.place_riders()
         landscape.list_contacts(anew=True)
         cost = refinement.settle() - start
         if cost > allowance * len(taken):
@@ -100,13 +112,13 @@ class Search:
             self._prepare()
             if len(taken) > 1:
                 return self.take(taken[:1], allowance)
-            self.trials[self.key(taken[0].move)] = taken[0]._replace(cost=cost)
-            return 0.0
+            self.trials[self.key(taken[0].move)] = taken[0]._replace(cost=cost, exact=True)
+            return []
         valid = [trial for trial in self.trials.values() if not stale[trial.relaxed].any()]
         self._prepare()
         self.trials = {self.key(trial.move): trial for trial in valid}
         self._old = set(self.trials)
-        return sum(trial.cost for trial in taken)
+        return taken
 
     def _prepare(self) -> None:
         """Bring the model to the minimum of a fresh local fit, from which trials start."""
@@ -118,6 +130,15 @@ class Search:
             swaps.letters: np.linalg.norm(swaps.separation(landscape.p), axis=1) > _DISTINCT
             for swaps in self.swaps
         }
+
+    def _doubtful(self) -> list[int]:
+        """The keys of the trials that the true data might judge otherwise, the likeliest first."""
+        costs = {
+            key: trial.cost / np.sqrt(len(trial.turned))
+            for key, trial in self.trials.items()
+            if not trial.exact and len(trial.turned)
+        }
+        return sorted((key for key in costs if costs[key] < _DOUBTFUL), key=costs.__getitem__)
 
     def _attempt(self, move: Move) -> Trial:
         return attempt(self._mirrors[move.swaps.letters], move)

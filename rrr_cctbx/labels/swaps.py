@@ -33,6 +33,12 @@ class Move(NamedTuple):
     units: Ints
 
 
+def turned_units(move: Move, before: Floats, after: Floats) -> Ints:
+    """Those of the move's units that were resolved, and whose conformers have changed sides."""
+    old, new = (move.swaps.separation(p)[move.units] for p in (before, after))
+    return move.units[(np.sum(old * new, axis=1) < 0) & (np.sum(old * old, axis=1) >= RESOLVED**2)]
+
+
 def find_swaps(topology: Topology, allowed: Mask | None) -> list[Swaps]:
     """One ``Swaps`` for each pair of letters that share a site whose labels may change."""
     conformers, leader = topology.conformers, topology.leader

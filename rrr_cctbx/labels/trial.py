@@ -6,7 +6,7 @@ import numpy as np
 
 from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.labels.mirror import UNEQUAL, Mirror
-from rrr_cctbx.labels.swaps import RESOLVED, Move
+from rrr_cctbx.labels.swaps import Move, turned_units
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.table import OCCUPANCY
 from rrr_cctbx.sparse import distinct
@@ -23,6 +23,15 @@ class Trial(NamedTuple):
     swapped: Ints  # the atoms that changed place or occupancy
     relaxed: Ints  # all that moved
     change: Floats  # of their rows in the parameter table
+    exact: bool  # False if the move changes the density, and only the local fit has judged it
+
+    def apply(self, landscape: Landscape) -> None:
+        swaps, units = self.move
+        atoms, p = swaps.members.union(units), landscape.p
+        p[self.relaxed] += self.change
+        p[:, OCCUPANCY] = landscape.topology.occupancies.project(p[:, OCCUPANCY])
+        landscape.shape[atoms] = landscape.shape[swaps.partner[atoms]]
+        landscape.place_riders()
 
 
 def attempt(mirror: Mirror, move: Move) -> Trial:
@@ -56,12 +65,12 @@ def attempt(mirror: Mirror, move: Move) -> Trial:
     if len(free):
         cost -= branch.relax(strained, _STEPS, _TOLERANCE, cost)
 
-    old, new = swaps.separation(landscape.p)[units], swaps.separation(branch.p)[units]
-    turned = (np.sum(old * new, axis=1) < 0) & (np.sum(old * old, axis=1) >= RESOLVED**2)
     relaxed = distinct(np.concatenate([zone.atoms, strained.atoms]))
-    return Trial(
-        move, cost, units[turned], atoms, relaxed, branch.p[relaxed] - landscape.p[relaxed]
+    change, turned = (
+        branch.p[relaxed] - landscape.p[relaxed],
+        turned_units(move, landscape.p, branch.p),
     )
+    return Trial(move, cost, turned, atoms, relaxed, change, exact=not reweighed.any())
 
 
 def _occupancies(landscape: Landscape, move: Move) -> Floats:

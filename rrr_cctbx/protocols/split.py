@@ -20,7 +20,7 @@ from rrr_cctbx.monitor import Monitor, State
 from rrr_cctbx.outcome import Edit
 from rrr_cctbx.relax.refinement import Refinement
 from rrr_cctbx.split import states, waters
-from rrr_cctbx.split.draft import Hierarchy
+from rrr_cctbx.split.draft import Draft
 from rrr_cctbx.split.evidence import Evidence
 from rrr_cctbx.split.ledger import Ledger
 from rrr_cctbx.split.rotamers import refit_side_chains
@@ -30,7 +30,8 @@ from rrr_cctbx.split.storage import as_lists, from_lists
 # The worst resolution in Å, and the fewest work reflections for each heavy-atom site, for ...
 _REBUILDING = 2.2, 8  # ... new rotamers and waters
 _TWO_STATES = 1.35, 24  # ... splitting along long axes
-_ROUNDS = 14
+_NOWHERE = np.zeros((0, 3))
+_ROUNDS, _IDLE = 12, 2
 _PROGRESS = 0.1  # of the criterion, for each atom: a round that gains less is idle
 DEBUG = None
 
@@ -85,7 +86,7 @@ def rebuild(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Rebuil
         return min(hypotheses, key=lambda hypothesis: hypothesis.score)
 
     for hypothesis in hypotheses[::-1] if rebuilding else ():
-        while hypothesis.rounds < _ROUNDS and hypothesis.idle < 2:
+        while hypothesis.rounds < _ROUNDS and hypothesis.idle < _IDLE:
             ledger.reasons = hypothesis.reasons
             _round(hypothesis, ledger, params, monitor, winner().score)
             monitor.save(state(), lambda: from_lists(winner().best))
@@ -116,20 +117,24 @@ def _round(
     refinement.cycle("split", 5)
     turn_rotors(landscape, Evidence(refinement))
     refinement.cycle("split", 5)
-    Search(refinement, seed).improve()
+    Search(refinement, seed).improve(thorough=False)
     refinement.cycle("split", 6)
-    hierarchy = crystal.hierarchy(landscape.atoms())
 
-    score = _criterion(refinement)
+    score, evidence = _criterion(refinement), Evidence(refinement)
     gain, hypothesis.tuned = hypothesis.score - score, refinement.tuned
     if gain > 0 and (hypothesis.rounds or not hypothesis.two_states):
-        hypothesis.score, hypothesis.best = score, as_lists(hierarchy)
-    # A hypothesis that could not catch up with its rival at this pace has lost.
-    hopeless = (
-        score - rival > max(gain, 0) * (_ROUNDS - hypothesis.rounds) / 2 and hypothesis.rounds > 1
-    )
-    hypothesis.idle = hypothesis.idle + 1 if gain < _PROGRESS * len(landscape.p) or hopeless else 0
-    hypothesis.model = as_lists(_edited(hierarchy, hypothesis, refinement, ledger, seed))
+        draft = ledger.draft(crystal.hierarchy(landscape.atoms()))
+        waters.drop_waters(draft, evidence, _NOWHERE)
+        hypothesis.score, hypothesis.best = score, as_lists(draft.hierarchy)
+    slow = gain < _PROGRESS * len(landscape.p)
+    hypothesis.idle = hypothesis.idle + 1 if slow else 0
+    if (
+        hypothesis.rounds and score - rival > 4 * max(gain, 0) and rival < hypothesis.score
+    ):  # it will not catch up
+        hypothesis.idle = _IDLE
+    draft = ledger.draft(crystal.hierarchy(landscape.atoms()))
+    _edit(draft, evidence, hypothesis, np.random.default_rng(seed))
+    hypothesis.model = as_lists(ledger.with_hydrogens(draft.hierarchy))
     hypothesis.rounds += 1
     monitor.say(
         f"{'Two states' if hypothesis.two_states else 'As built'}, round {hypothesis.rounds}: "
@@ -139,26 +144,22 @@ def _round(
         DEBUG(crystal, landscape.atoms(), score, hypothesis)
 
 
-def _edited(
-    hierarchy: Hierarchy,
-    hypothesis: _Hypothesis,
-    refinement: Refinement,
-    ledger: Ledger,
-    seed: list[int],
-) -> Hierarchy:
-    draft, evidence, fine = ledger.draft(hierarchy), Evidence(refinement), hypothesis.two_states
-    placed = np.zeros((0, 3))
-    if fine and not hypothesis.rounds:
+def _edit(
+    draft: Draft, evidence: Evidence, hypothesis: _Hypothesis, random: np.random.Generator
+) -> None:
+    fine = hypothesis.two_states
+    if fine and not hypothesis.rounds:  # the map means little until the atoms have been split
         states.make_two_states(draft, evidence)
-    else:
-        placed = refit_side_chains(draft, evidence, np.random.default_rng(seed))
-        if hypothesis.rounds > 4 or not fine:
-            states.simplify(draft, evidence)
-    waters.review_waters(draft, evidence, placed, fine)
-    if hypothesis.rounds or not fine:
-        waters.add_waters(draft, evidence, placed, fine)
+        waters.split_waters(draft, evidence)
+        return
+    placed = refit_side_chains(draft, evidence, random)
+    if hypothesis.rounds > 2 or not fine:
+        states.simplify(draft, evidence)
+    waters.drop_waters(draft, evidence, placed)
+    if fine:
+        waters.split_waters(draft, evidence)
+    waters.add_waters(draft, evidence, placed, partial=fine)
     waters.letter_waters(draft, evidence)
-    return ledger.with_hydrogens(draft.hierarchy)
 
 
 def _criterion(refinement: Refinement) -> float:

@@ -56,7 +56,7 @@ def untangle(
             refinement.cycle("settle", 3, tune=False)
         refinement.cycle("untangle", _ITERATIONS)
         search = Search(refinement, [params.seed, cycle])
-        gain = search.improve()
+        gain = search.improve(thorough=cycle > 0)
         monitor.say(f"Search {cycle + 1}: new labels gain {gain:.1f} in χ².")
         if cycle == _CYCLES - 1 or (cycle > 0 and gain < _SETTLED):
             break

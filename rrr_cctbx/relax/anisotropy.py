@@ -17,7 +17,7 @@ from rrr_cctbx.relax.table import LOG_B, OCCUPANCY
 
 # Expected size of one component of a shape; of its difference along a bond; and of the difference
 # in ln B along the bond's direction.
-SIGMA = [0.2, 0.12, 0.08]
+_SIGMA = 0.25, 0.18, 0.18
 _RESOLUTION, _REFLECTIONS_PER_SITE = 1.5, 18
 _LEAST_AXIS = 0.15  # of B
 _CAUTION = 1.5  # shapes share their effect with the separation of conformers, which moves too
@@ -56,7 +56,7 @@ class Anisotropy:
         x = self._components()
         along = np.sum(self._directions(difference) * (difference @ x), axis=1)
         parts = x[free], difference @ x, along
-        return float(sum(np.sum(part**2) / s**2 for part, s in zip(parts, SIGMA, strict=True)))
+        return float(sum(np.sum(part**2) / s**2 for part, s in zip(parts, _SIGMA, strict=True)))
 
     def step(self, slope: Floats) -> None:
         """One Gauss-Newton step, from the misfit's derivatives by b_aniso at the reference."""
@@ -69,12 +69,12 @@ class Anisotropy:
         data = _CAUTION * 2 / 15 * fit.overlaps[:, 8] * scale[i] * scale[j]
         half = coo_array((data / 2, (i, j)), shape=(size, size)).tocsr()
         normal = half + half.T
-        prior = diags_array(np.full(size, SIGMA[0] ** -2))
-        prior += difference.T @ difference / SIGMA[1] ** 2
+        prior = diags_array(np.full(size, _SIGMA[0] ** -2))
+        prior += difference.T @ difference / _SIGMA[1] ** 2
 
         def restraints(x: Floats) -> Floats:
             along = np.sum(directions * (difference @ x), axis=1, keepdims=True)
-            return prior @ x + difference.T @ (directions * along) / SIGMA[2] ** 2
+            return prior @ x + difference.T @ (directions * along) / _SIGMA[2] ** 2
 
         def apply(flat: Floats) -> Floats:
             x = flat.reshape(size, 5) * free[:, None]

@@ -74,11 +74,16 @@ class Landscape:
         np.add.at(stiffness[:, TORSION], rotors[:, ROTOR], turning)
         self.compliance = np.divide(1, stiffness, out=np.zeros_like(stiffness), where=stiffness > 0)
 
-    def geometry_energy(self) -> float:
-        """The restraints' part of the objective."""
-        rest = self.p, np.zeros_like(self.p), self.weight, np.zeros(0)
-        bonded = bonded_energy(self.topology.terms, np.arange(len(self.topology.terms.kind)), *rest)
-        return bonded + contact_energy(self.contacts, np.arange(len(self.contacts.pairs)), *rest)
+    def energy_by_atom(self) -> Floats:
+        """The restraints' part of the objective. Each term is booked to its first atom."""
+        bonded, contacts, size = self.topology.terms, self.contacts, len(self.p)
+        rest = self.p, np.zeros_like(self.p), self.weight
+        first, second = np.zeros(len(bonded.kind)), np.zeros(len(contacts.pairs))
+        bonded_energy(bonded, np.arange(len(first)), *rest, first)
+        contact_energy(contacts, np.arange(len(second)), *rest, second)
+        return np.bincount(bonded.atoms[bonded.start[:-1]], first, size) + np.bincount(
+            contacts.pairs[:, 0], second, size
+        )
 
     def zone(self, free: Ints) -> Zone:
         """These atoms, their hydrogens, and all that depends on them."""

@@ -32,53 +32,35 @@ class Likelihood:
         self._epsilon = f_obs.epsilons().data().as_numpy_array()
         sigmas = 0 if f_obs.sigmas() is None else f_obs.sigmas().as_numpy_array()
         self._prior = None if self._twinned else _von_mises(scaling.phases)
-        self._shell = _shells(self.s_squared)
+        self._shell, self._forms = _shells(self.s_squared), scaling.anisotropic_forms()
         noise = np.nan_to_num(np.square(sigmas)) + np.zeros(len(self.f_obs))
         typical = median(noise, self._shell, np.arange(self._shell.max() + 1))
         self._noise = self._freedom * np.maximum(noise, _LEAST_NOISE * typical[self._shell])
 
     def fit(self, f_calc: Complexes, f_mask: Complexes) -> None:
-        """Estimate each shell's scale, solvent scale and model error by expectation-maximisation."""
-        scaling, shell = self._scaling, self._shell
-        fractions = scaling.fractions[:, None]
-        atoms, solvent = scaling.scale * f_calc, scaling.scale * f_mask
-        self._scale, self._solvent = scaling.scale, scaling.k_mask * solvent
-
-        def sums(values: Floats) -> Floats:
-            return np.bincount(shell, values)
-
-        def inner(a: Complexes, b: Complexes) -> Floats:
-            return np.sum(fractions * (a.real * b.real + a.imag * b.imag), axis=0)
-
-        whole = atoms + self._solvent
-        ww, ws, ss = inner(whole, whole), inner(whole, solvent), inner(solvent, solvent)
-        count = sums(self._epsilon)
-        floor = _LEAST_ERROR**2 * sums(self.f_obs**2) / count
-        beta = np.maximum(2 * sums((self.f_obs - np.sqrt(ww)) ** 2) / count, floor)
-        trust = np.ones(len(shell))
-        for _ in range(6):
-            self._variance = self._epsilon * beta[shell] + self._noise
+        """Correct cctbx's scales and estimate the model's error, by expectation-maximisation."""
+        scaling = self._scaling
+        self._scale, self._k_mask, self._f_mask = scaling.scale, scaling.k_mask, f_mask
+        self._solvent = self._scale * self._k_mask * f_mask
+        count = self._sums(self._epsilon)
+        floor = _LEAST_ERROR**2 * self._sums(self.f_obs**2) / count
+        miss = (self.f_obs - self._amplitude(self._model(f_calc))) ** 2
+        beta = np.maximum(2 * self._sums(miss) / count, floor)
+        for _ in range(5):
+            self._variance = self._epsilon * beta[self._shell] + self._noise
             model = self._model(f_calc)
             expected = self._expected(model)[0]
             miss = (self.f_obs - self._amplitude(model)) ** 2 * self._freedom / self._variance
             trust = _OUTLIER**2 / np.maximum(miss, _OUTLIER**2)
-            w = trust * self._freedom / self._variance
-            error = self.f_obs**2 + inner(model, model - 2 * expected)
-            if self._twinned:
-                error *= 2  # least squares sees the error along F alone
-            share = self._freedom * self._epsilon / self._variance
-            excess = sums(share * (trust * error / self._variance - 1))
-            beta = np.maximum(beta + excess / sums(share**2 / self._freedom), 0.3 * beta)
-            beta = np.maximum(beta, floor)
-
-            a, b, c = sums(w * ww), sums(w * ws), sums(w * ss)
-            c += 1e-4 * a  # where there is no solvent to see, keep cctbx's k_mask
-            u, v = sums(w * inner(whole, expected)), sums(w * inner(solvent, expected))
-            alpha = np.maximum((c * u - b * v) / (a * c - b * b), 0.05)[shell]
-            self._scale = alpha * scaling.scale
-            extra = ((a * v - b * u) / (a * c - b * b))[shell]
-            self._solvent = (alpha * scaling.k_mask + extra) * solvent
-        self._variance = (self._epsilon * beta[shell] + self._noise) / trust
+            error = self.f_obs**2 + self._inner(model, model - 2 * expected)
+            error *= trust * (2 if self._twinned else 1)  # least squares sees it along F alone
+            share = self._epsilon / self._variance
+            excess = self._sums(self._freedom * share * (error / self._variance - 1))
+            step = excess / self._sums(self._freedom * share**2)
+            beta = np.maximum(np.maximum(beta + step, 0.3 * beta), floor)
+            self._rescale(model, expected, trust * self._freedom / self._variance)
+        self._variance = (self._epsilon * beta[self._shell] + self._noise) / trust
+        fractions = scaling.fractions[:, None]
 
         # The misfit is weight · |F_calc − target|². Where the phase is unknown it changes along F
         # alone, and a change of the model goes half that way: the metric is then half the weight.
@@ -105,11 +87,32 @@ class Likelihood:
         amplitude *= (self.f_obs @ amplitude) / (amplitude @ amplitude)
         return float(np.abs(self.f_obs - amplitude).sum() / self.f_obs.sum())
 
+    def _rescale(self, model: Complexes, expected: Complexes, w: Floats) -> None:
+        """Fit each shell's scale and solvent scale, then the overall anisotropy."""
+        solvent, inner = self._scale * self._f_mask, self._inner
+        power, seen = w * inner(model, model), w * inner(model, expected)
+        a, u = self._sums(power), self._sums(seen)
+        b, c, v = (self._sums(w * inner(solvent, part)) for part in (model, solvent, expected))
+        c += 1e-4 * a  # where there is no solvent to see, keep cctbx's k_mask
+        alpha = np.maximum((c * u - b * v) / (a * c - b * b), 0.2)[self._shell]
+        self._k_mask = self._k_mask + ((a * v - b * u) / (a * c - b * b))[self._shell] / alpha
+        forms = self._forms
+        normal = forms.T @ (forms * power[:, None]) + 1e-9 * np.eye(forms.shape[1])
+        tilt = forms @ np.linalg.solve(normal, forms.T @ (seen / alpha - power))
+        self._scale = self._scale * alpha * np.exp(np.clip(tilt, -0.5, 0.5))
+        self._solvent = self._scale * self._k_mask * self._f_mask
+
+    def _sums(self, values: Floats) -> Floats:
+        return np.bincount(self._shell, values)
+
+    def _inner(self, a: Complexes, b: Complexes) -> Floats:
+        return self._scaling.fractions @ (a.real * b.real + a.imag * b.imag)
+
     def _model(self, f_calc: Complexes) -> Complexes:
         return self._scale * f_calc + self._solvent
 
     def _amplitude(self, model: Complexes) -> Floats:
-        return np.sqrt(self._scaling.fractions @ (model.real**2 + model.imag**2)) + 1e-12
+        return np.sqrt(self._inner(model, model)) + 1e-12
 
     def _expected(self, model: Complexes) -> tuple[Complexes, float]:
         amplitude, w = self._amplitude(model), self._freedom / self._variance

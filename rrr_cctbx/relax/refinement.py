@@ -56,9 +56,12 @@ class Refinement:
             tuned["b_sigma"] = weights.b_sigma(landscape, tuned["b_sigma"])
             tuned["weight"] = self._weight or weights.geometry(landscape)
 
-    def settle(self) -> float:
-        """Relax briefly, with everything else as it is; return the objective."""
-        return self.relaxer.run("untangle", 3, 5 * _TOLERANCE * len(self.landscape.p))
+    def settle(self, thorough: bool = False, occupancies: bool = True) -> float:
+        """Relax with the shapes, scales and weights as they are; return the objective."""
+        iterations, tolerance = (
+            (6, 1.0) if thorough else (3, 5 * _TOLERANCE * len(self.landscape.p))
+        )
+        return self.relaxer.run("untangle", iterations, tolerance, occupancies, shapes=False)
 
     def finish(self) -> Atoms:
         """Round the occupancies as a model file will, and let the rest make up for it."""

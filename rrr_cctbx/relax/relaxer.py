@@ -88,7 +88,14 @@ class Relaxer:
         overlaps = self.overlaps(places, np.append(np.arange(size), chosen), 1.0)
         return make_local_fit(places, slope, *overlaps, size)
 
-    def run(self, stage: str, iterations: int, tolerance: float, occupancies: bool = True) -> float:
+    def run(
+        self,
+        stage: str,
+        iterations: int,
+        tolerance: float,
+        occupancies: bool = True,
+        shapes: bool = True,
+    ) -> float:
         """Iterate until two iterations gain less than ``tolerance``; return the objective."""
         landscape, likelihood = self._landscape, self.likelihood
         weight, metric = likelihood.weight, likelihood.metric + 1e-30
@@ -102,7 +109,7 @@ class Relaxer:
             by_b_aniso = self._linearise(2 * metric * (model - y), caution)
             landscape.relax_all(_STEPS, 0.02 * tolerance, occupancies)
             landscape.list_contacts()
-            if self._anisotropy is not None:
+            if shapes and self._anisotropy is not None:
                 self._anisotropy.step(by_b_aniso)
             return self.f_calc()
 
@@ -133,7 +140,7 @@ class Relaxer:
 
     def _restraints(self) -> float:
         shapes = 0.0 if self._anisotropy is None else self._anisotropy.energy()
-        return self._landscape.geometry_energy() + shapes
+        return float(self._landscape.energy_by_atom().sum()) + shapes
 
     def _linearise(self, residual: Complexes, caution: float) -> Floats:
         """Returns the derivatives by b_aniso, which the local fit does not cover."""

@@ -15,7 +15,7 @@ from rrr_cctbx.relax.table import as_table
 from rrr_cctbx.relax.terms import blind_to_labels, make_terms, term_of_entry
 from rrr_cctbx.sparse import Lists
 
-_TWIN_SIGMA = 0.5  # of ln B between conformers of one atom
+_TWIN_SIGMA = 0.3  # of ln B between conformers of one atom
 
 
 class Topology:

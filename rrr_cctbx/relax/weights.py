@@ -31,13 +31,14 @@ def b_sigma(landscape: Landscape, present: float) -> float:
     """The spread of ln B between bonded atoms, by one step of MacKay's evidence iteration.
 
     The squared differences are divided by how many of them the data determine. Along a chain of
-    atoms each measured with precision k, that share is 1 / √(1 + 4 / (k σ²)).
+    atoms each measured with precision k, that share is 1 / √(1 + 4 / (k σ²)). An atom keeps about
+    half of its own precision once its neighbours and its position are free too.
     """
     bonds = landscape.topology.bonds
     bonds = bonds[~landscape.topology.conformers.hydrogen[bonds].any(axis=1)]
     if not len(bonds):
         return present
-    precision = 0.5 * landscape.density_stiffness[bonds, LOG_B].mean(axis=1)
+    precision = 0.25 * landscape.density_stiffness[bonds, LOG_B].mean(axis=1)
     determined = np.sum((1 + 4 / (precision * present**2)) ** -0.5)
     squares = np.sum(np.diff(landscape.p[bonds, LOG_B]) ** 2)
     return float(np.clip(np.sqrt(squares / determined), *_B_SIGMA_RANGE))

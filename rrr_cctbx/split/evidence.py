@@ -15,6 +15,7 @@ from rrr_cctbx.relax.refinement import Refinement
 
 _LADDER = np.array([1.0, 1.8, 3.2])  # the B values of the maps, in units of the model's median
 _RADII = np.linspace(0, 2, 81)  # at which overlaps are tabulated, in units of the resolution
+_SOLVENT = 4.0  # Å
 _AS_MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
@@ -41,12 +42,17 @@ class Evidence:
         slope = relaxer.engine.gradients(replace(atoms, b_aniso=shaped), residual.ravel())
         self.pull: Floats = -0.5 * slope.occupancy  # ⟨residual, atom at unit occupancy⟩
         own = self._weights * (factors * np.exp(np.outer(atoms.b, -self._shells / 4))) ** 2
-        self.worth: Floats = atoms.occupancy**2 * own.sum(axis=1)  # what deleting each would cost
+        # What deleting each atom would cost. At low resolution, bulk solvent would fill the hole.
+        self.worth: Floats = atoms.occupancy**2 * (own @ (self._shells > _SOLVENT**-2))
         stiffness = atoms.occupancy**2 * (own @ self._shells**2) / 120 + 1e-9
         tensor = slope.b_aniso[:, _AS_MATRIX] * (1 + np.eye(3)) / 2
         tensor -= np.trace(tensor, axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
         self._stretch = atoms.b_aniso[:, _AS_MATRIX] - tensor / (2 * stiffness[:, None, None])
         self._stretch_stiffness = stiffness
+        # What all atoms have in common is the crystal's, and the overall scale takes it up.
+        ordered = heavy & self.topology.conformers.polymer & (self.topology.conformers.letter < 0)
+        if 2 * ordered.sum() > np.sum(heavy & ~ordered & self.topology.conformers.polymer):
+            self._stretch -= np.median(self._stretch[ordered], axis=0)
 
     def long_axis(self, atom: int) -> tuple[Floats, float, float]:
         """The direction in which an atom is, or would become, longest; the excess of B along it;

@@ -25,6 +25,7 @@ _AXES = {
     for name in names.split()
 }
 _DEPTH = "ABGDEZH"  # the second letter of an atom's name says how far out it is
+_SYMMETRIC = "ASP", "GLU", "PHE", "TYR"
 _TURNS = np.radians(np.arange(0, 360, 15))
 _BEAM, _JITTER_ROUNDS = 120, 4
 _MOVED = 0.9  # Å; refinement finds smaller changes by itself
@@ -134,7 +135,21 @@ def _search(
     options = [gains(beam[:1], r, everything)[0] for r in range(len(evidence.ladder))]
     moved = np.linalg.norm(beam[0] - start, axis=1).max() > _MOVED
     gain = float(max(options) - present) if moved else 0.0
-    return _Candidate(gain, letter, every[1:], beam[0, 1:], evidence.ladder[np.argmax(options)])
+    xyz = _conventional(residue.name, every, beam[0])
+    return _Candidate(gain, letter, every[1:], xyz[1:], evidence.ladder[np.argmax(options)])
+
+
+def _conventional(resname: str, names: list[str], xyz: Floats) -> Floats:
+    """Name the two equivalent branches of a flat group so that its last χ lies within ±90°."""
+    axes = _AXES[resname]
+    branch = next((n for n in names if n[1:] == _DEPTH[len(axes)] + "1"), None)
+    if resname not in _SYMMETRIC or branch is None:
+        return xyz
+    a, b, c, d = (xyz[names.index(name)] for name in (*axes[-3:], branch))
+    if np.cross(b - a, c - b) @ np.cross(c - b, d - c) >= 0:
+        return xyz
+    twins = [name.translate(str.maketrans("12", "21")) for name in names]
+    return xyz[[names.index(twin) if twin in names else k for k, twin in enumerate(twins)]]
 
 
 def _turned(xyz: Floats, bond: tuple[int, int], moving: np.ndarray, angles: Floats) -> Floats:

@@ -21,6 +21,7 @@ _POLAR, _APOLAR, _BONDED = (
     3.6,
 )  # Å: closest to N or O; to anything else; farthest from N or O
 _ONE_PEAK = 0.5  # Å; two conformers this close can give up a letter to a new neighbour
+_REPLACED = 1.2  # Å
 _OXYGEN = 1.4  # its strength against a typical atom
 _MOST = 0.99  # a full occupancy would not be refined
 
@@ -68,33 +69,36 @@ class Surroundings:
         ]
 
 
-def review_waters(draft: Draft, evidence: Evidence, placed: Floats, splitting: bool) -> None:
-    """Remove the waters that are too weak or that new side chains replace; split elongated ones."""
-    replaced = cKDTree(
-        images_near(evidence.symmetry, placed, evidence.atoms.xyz, 2).xyz if len(placed) else placed
-    )
+def drop_waters(draft: Draft, evidence: Evidence, placed: Floats) -> None:
+    """Remove the waters that are too weak, or that stood in for the atoms now ``placed``."""
+    if len(placed):
+        placed = images_near(evidence.symmetry, placed, evidence.atoms.xyz, _REPLACED).xyz
+    replaced = cKDTree(placed)
     for residue in draft.residues(WATER):
         name, site = next(iter(residue.sites.items()))
         kept = {
             letter: position
             for letter, position in site.items()
-            if not replaced.query_ball_point(position.xyz, 1.2)
+            if not replaced.query_ball_point(position.xyz, _REPLACED)
             and evidence.worth[position.index] > _KEPT / len(site)
         }
-        (letter, first), *others = kept.items() if kept else [("", None)]
-        if first is None or len(kept) < len(site):
-            draft.rewrite(
-                residue, {name: kept} if kept else {}, "the data do not support this water"
-            )
-        elif splitting and not others and evidence.long_axis(first.index)[2] > _ELONGATED:
+        if len(kept) < len(site):
+            reason = "the data do not support this water"
+            draft.rewrite(residue, {name: kept} if kept else {}, reason)
+
+
+def split_waters(draft: Draft, evidence: Evidence) -> None:
+    """Split the elongated waters; make the others isotropic, with an occupancy to refine."""
+    for residue in draft.residues(WATER):
+        name, site = next(iter(residue.sites.items()))
+        first = next(iter(site.values()))
+        if first.index < 0:
+            continue
+        if len(site) == 1 and evidence.long_axis(first.index)[2] > _ELONGATED:
             draft.rewrite(residue, {name: halves(evidence, first)}, "its density is elongated")
-        elif (
-            splitting
-            and not others
-            and (first.occupancy == 1 or evidence.atoms.anisotropic[first.index])
-        ):
-            position = Position(first.xyz, first.b, min(first.occupancy, _MOST))
-            draft.rewrite(residue, {name: {letter: position}}, "")
+        elif first.occupancy == 1 or evidence.atoms.anisotropic[first.index]:
+            plain = {k: Position(p.xyz, p.b, min(p.occupancy, _MOST)) for k, p in site.items()}
+            draft.rewrite(residue, {name: plain}, "")
 
 
 def add_waters(draft: Draft, evidence: Evidence, placed: Floats, partial: bool) -> None:

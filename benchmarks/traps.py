@@ -1,0 +1,68 @@
+"""Tangle a real model on purpose, and see whether its labels come back."""
+
+from pathlib import Path
+
+import rrr_cctbx  # noqa: F401  must load before cctbx
+
+# isort: split
+import iotbx.pdb
+import numpy as np
+
+from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.crystal.conformers import Conformers
+
+_RESIDUES, _RESOLVED, _APART = 10, 0.4, 5.0  # how many; Å between conformers; Å between residues
+_BACKBONE = "N", "CA", "C", "O"
+
+
+def set_traps(model: Path, path: Path) -> list[Ints]:
+    """Swap by turns one atom and the end of a side chain; return each residue's (k, 2) sites.
+
+    Each swap leaves most of its residue's resolved sites alone. Swapping them all would only rename
+    the conformers, which no data can undo.
+    """
+    source = iotbx.pdb.input(str(model))
+    hierarchy = source.construct_hierarchy()
+    conformers, atoms = Conformers.of(hierarchy), hierarchy.atoms()
+    xyz = atoms.extract_xyz().as_numpy_array()
+    sites = np.array(
+        [s for s in conformers.split_sites() if len(s) == 2 and conformers.polymer[s[0]]]
+    )
+    sites = sites[np.linalg.norm(_separation(xyz, sites), axis=1) >= _RESOLVED]
+    residues = [
+        sites[conformers.residue[sites[:, 0]] == k]
+        for k in np.unique(conformers.residue[sites[:, 0]])
+    ]
+    chosen: list[Ints] = []
+    for own in sorted(residues, key=len, reverse=True):
+        side = own[[conformers.atom_names[atom] not in _BACKBONE for atom in own[:, 0]]]
+        centre = xyz[own[:, 0]].mean(axis=0)
+        near = any(
+            np.linalg.norm(xyz[other[:, 0]].mean(axis=0) - centre) < _APART for other in chosen
+        )
+        if len(own) > 2 and len(side) and not near and len(chosen) < _RESIDUES:
+            swapped = (
+                side[-((len(own) - 1) // 2) :] if len(chosen) % 2 else side[len(side) // 2][None]
+            )
+            for i, j in swapped.tolist():
+                a, b = atoms[i], atoms[j]
+                (a.xyz, a.b, a.uij), (b.xyz, b.b, b.uij) = (b.xyz, b.b, b.uij), (a.xyz, a.b, a.uij)
+            chosen.append(own)
+    hierarchy.write_pdb_file(str(path), crystal_symmetry=source.crystal_symmetry())
+    return chosen
+
+
+def restored(original: Path, model: Path, residues: list[Ints]) -> int:
+    """How many residues have every resolved site labelled as in ``original``."""
+    first, second = (
+        iotbx.pdb.input(str(path)).construct_hierarchy().atoms().extract_xyz().as_numpy_array()
+        for path in (original, model)
+    )
+    agree = (
+        np.sum(_separation(first, own) * _separation(second, own), axis=1) > 0 for own in residues
+    )
+    return sum(bool(sites.all()) for sites in agree)
+
+
+def _separation(xyz: Floats, sites: Ints) -> Floats:
+    return xyz[sites[:, 0]] - xyz[sites[:, 1]]

@@ -1,0 +1,71 @@
+"""Judges moves against the true data, several distant ones at a time.
+
+Where a swap changes the density, the local fit overestimates its cost, sometimes severalfold. Close
+calls of that kind are therefore made for real and relaxed. The change in the objective is a sum over
+atoms, so each move is charged with that of the atoms around it.
+"""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.labels.swaps import turned_units
+from rrr_cctbx.labels.trial import Trial
+from rrr_cctbx.relax.landscape import Landscape
+from rrr_cctbx.relax.refinement import Refinement
+from rrr_cctbx.relax.table import OCCUPANCY
+
+_AROUND = 4.0  # Å
+_SHARE = 0.2  # of its stretch, from which a move is allowed to change the occupancies
+
+
+def confirm(refinement: Refinement, trials: list[Trial]) -> dict[int, Trial]:
+    """Correct the first trial, and the others that can run beside it; keyed by their position."""
+    landscape, relaxer = refinement.landscape, refinement.relaxer
+    regions, occupancies = _batch(landscape, trials)
+    start, shape = landscape.p.copy(), landscape.shape.copy()
+    before, residual, energies = landscape.atoms(), relaxer.residual(), landscape.energy_by_atom()
+    for k in regions:
+        trials[k].apply(landscape)
+    landscape.list_contacts(anew=True)
+    refinement.settle(thorough=True, occupancies=occupancies)
+
+    # The misfit is nearly quadratic in F, so its change is the mean residual times the change of F.
+    mean = ((residual + relaxer.residual()) / 2).ravel()
+    cost: Floats = landscape.energy_by_atom() - energies
+    for sign, atoms in ((1, landscape.atoms()), (-1, before)):
+        cost += sign * atoms.occupancy * relaxer.engine.gradients(atoms, mean).occupancy
+    after, landscape.p, landscape.shape = landscape.p, start, shape
+    landscape.list_contacts(anew=True)
+    return {
+        k: trials[k]._replace(
+            cost=float(cost[region].sum()),
+            turned=turned_units(trials[k].move, start, after),
+            relaxed=region,
+            change=after[region] - start[region],
+            exact=True,
+        )
+        for k, region in regions.items()
+    }
+
+
+def _batch(landscape: Landscape, trials: list[Trial]) -> tuple[dict[int, Ints], bool]:
+    """The atoms around each trial that is taken, and whether occupancies are to be refined."""
+    stretch, xyz = landscape.topology.occupancies.stretch, landscape.p[:, :3]
+    split = (landscape.topology.conformers.letter >= 0) & (landscape.p[:, OCCUPANCY] > 0)
+    tree, used = cKDTree(xyz), np.zeros(len(xyz), dtype=bool)
+
+    def stretches(trial: Trial) -> Ints:
+        return np.flatnonzero(np.isin(stretch, stretch[trial.swapped]) & split)
+
+    first = stretches(trials[0])
+    letters = len(np.unique(landscape.topology.conformers.letter[first]))
+    occupancies = len(trials[0].swapped) * letters / 2 >= _SHARE * len(first)
+    regions = {}
+    for k, trial in enumerate(trials):
+        core = np.union1d(trial.swapped, stretches(trial)) if occupancies else trial.swapped
+        if not used[core].any():
+            region = np.unique(np.concatenate(tree.query_ball_point(xyz[core], _AROUND)))
+            if not used[region].any():
+                regions[k], used[region] = region, True
+    return regions, bool(occupancies)
