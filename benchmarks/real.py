@@ -37,7 +37,7 @@ def arguments(folder: Path, name: str) -> list[str]:
 
 
 def relabelled(record: dict) -> int:
-    return sum(group["changed"] and group["sure"] for group in record["groups"])
+    return sum(group["changed"] and group["certainty"] == "sure" for group in record["groups"])
 
 
 def row(name: str, args: argparse.Namespace, work: Path) -> list[object]:

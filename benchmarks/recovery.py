@@ -17,7 +17,8 @@ from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.parameters import master_phil
 from rrr_cctbx.protocols import untangle
 
-SPACE_GROUPS = "P1 P21 C2 P212121 C2221 P41212 P3121 R3:H P61 I222 P213".split()
+SPACE_GROUPS = ["P1", "P21", "C2", "P212121", "C2221", "P41212"]
+SPACE_GROUPS += ["P3121", "R3:H", "P61", "I222", "P213"]
 OCCUPANCIES = [(0.5, 0.5), (0.6, 0.4), (0.5, 0.5), (0.7, 0.3), (0.5, 0.3, 0.2), (0.4, 0.3, 0.3)]
 SWEEPS = {
     "resolution": (0.9, 1.1, 1.3, 1.5, 1.8),

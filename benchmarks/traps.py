@@ -11,7 +11,7 @@ import numpy as np
 from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.crystal.conformers import Conformers
 
-_RESIDUES, _RESOLVED, _APART = 10, 0.4, 5.0  # how many; Å between conformers; Å between residues
+_RESIDUES, _RESOLVED, _APART = 10, 0.3, 5.0  # how many; Å between conformers; Å between residues
 _BACKBONE = "N", "CA", "C", "O"
 
 
@@ -53,15 +53,22 @@ def set_traps(model: Path, path: Path) -> list[Ints]:
 
 
 def restored(original: Path, model: Path, residues: list[Ints]) -> int:
-    """How many residues have every resolved site labelled as in ``original``."""
+    """How many residues have every resolved site labelled as in ``original``.
+
+    A side chain that is split on its own may have its conformers renamed as a whole.
+    """
     first, second = (
         iotbx.pdb.input(str(path)).construct_hierarchy().atoms().extract_xyz().as_numpy_array()
         for path in (original, model)
     )
-    agree = (
-        np.sum(_separation(first, own) * _separation(second, own), axis=1) > 0 for own in residues
-    )
-    return sum(bool(sites.all()) for sites in agree)
+    conformers = Conformers.of(iotbx.pdb.input(str(original)).construct_hierarchy())
+    joints = np.isin(conformers.atom_names, ("N", "C")) & (conformers.letter >= 0)
+    count = 0
+    for own in residues:
+        agree = np.sum(_separation(first, own) * _separation(second, own), axis=1) > 0
+        alone = conformers.residue[own[0, 0]] not in conformers.residue[joints]
+        count += bool(agree.all() or (alone and not agree.any()))
+    return count
 
 
 def _separation(xyz: Floats, sites: Ints) -> Floats:

@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 with contextlib.suppress(OSError):
     ctypes.CDLL("libstdc++.so.6", mode=ctypes.RTLD_GLOBAL)
 
+# Loaded after cctbx, scipy's LAPACK wrappers misjudge the size of their work arrays.
+importlib.import_module("scipy.linalg")
+
 if TYPE_CHECKING:
     from rrr_cctbx.api import refine
     from rrr_cctbx.crystal.statistics import Statistics

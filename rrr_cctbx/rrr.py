@@ -25,6 +25,7 @@ def iterate(
         raise ValueError(f"beta must lie between 0 and 2, not {beta}")
     while True:
         divided = divide(x)
-        concurred = concur(2.0 * divided - x)
+        reflected: Any = 2.0 * divided - x
+        concurred = concur(reflected)
         x = x + beta * (concurred - divided)
         yield Step(x, divided, concurred)

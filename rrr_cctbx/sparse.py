@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrr_cctbx.arrays import Ints
+from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.kernels import kernel
 
 
@@ -34,6 +34,11 @@ class Lists(NamedTuple):
     def union(self, rows: Ints) -> Ints:
         """The sorted items of the given rows, each once."""
         return distinct(_concatenate(self.start, self.items, rows))
+
+
+def sums(rows: Ints, values: Floats, size: int = 0) -> Floats:
+    """The total of the values in each row."""
+    return np.bincount(rows, values, size).astype(float, copy=False)
 
 
 def distinct(values: Ints) -> Ints:

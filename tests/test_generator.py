@@ -17,6 +17,7 @@ from benchmarks.generator.__main__ import main
 from benchmarks.generator.lattice import Lattice, random_symmetry
 from benchmarks.generator.molecule import as_hierarchy
 from rrr_cctbx.crystal.bonding import Sites
+from rrr_cctbx.crystal.statistics import fit
 from rrr_cctbx.inputs import load
 from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.protocols import refine
@@ -75,7 +76,8 @@ def test_the_truth_follows_the_recipe(specimen):
 
 
 def test_the_data_fit_the_truth_to_the_noise(specimen):
-    fmodel = specimen.crystal(specimen.truth).fmodel()
+    true = specimen.crystal(specimen.truth)
+    fmodel = fit(true.model, true.observations)
     assert fmodel.r_work() == pytest.approx(specimen.recipe.noise, rel=0.25)
     assert specimen.f_obs.d_min() == pytest.approx(specimen.recipe.resolution, abs=0.01)
     assert 0.05 <= specimen.free.data().count(True) / specimen.free.size() < 0.11

@@ -25,7 +25,7 @@ _HYDROGEN_BONDS = [
 
 
 class Contacts(NamedTuple):
-    """Energy Σ weight · max(0, distance − r)⁴. A pair across symmetry stands twice, at half weight."""
+    """Energy Σ weight · max(0, distance − r)⁴. Pairs across symmetry stand twice, halved."""
 
     pairs: Ints  # (n, 3) two atoms, and the operator for the second; operator 0 is the identity
     values: Floats  # (n, 2) distance in Å, and weight
@@ -128,7 +128,8 @@ class ContactFinder:
 
 def _bonded_pairs(shells: list, symmetry: crystal.symmetry, size: int) -> tuple[Ints, Ints, Floats]:
     """Sorted keys i · size + j of the 1-2, 1-3 and 1-4 pairs, their bond counts and operators."""
-    rows, operators = [], [np.eye(3, 4)]
+    rows = []
+    operators: list[Floats] = [np.eye(3, 4)]
     for count, shell in enumerate(shells, start=1):
         for i, partners in enumerate(shell):
             for j, operations in partners.items():
@@ -154,7 +155,7 @@ def _distance_table(
         for a, row in params.distance_table.items()
         for b, distance in row.items()
     }
-    radius = [
+    radius: list = [
         ionic[name] if charge and name in ionic else radii.get(name) for name, charge in kinds
     ]
     table = np.empty((2, len(kinds), len(kinds)))

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import iotbx.pdb.hierarchy
-import mmtbx.f_model
 import mmtbx.model
 import numpy as np
 from cctbx import adptbx, miller, xray
@@ -71,17 +70,6 @@ class Crystal:
         hierarchy.atoms().reset_i_seq()
         hierarchy.adopt_xray_structure(self.structure(atoms))
         return hierarchy
-
-    def fmodel(self, atoms: Atoms | None = None) -> mmtbx.f_model.manager:
-        """cctbx's model of the data, with bulk solvent and scales fitted to the work set."""
-        fmodel = mmtbx.f_model.manager(
-            f_obs=self.observations.f_obs,
-            r_free_flags=self.observations.free,
-            xray_structure=self.structure(atoms),
-            twin_law=self.observations.twin_law,
-        )
-        fmodel.update_all_scales(remove_outliers=False)
-        return fmodel
 
 
 def set_atoms(structure: xray.structure, atoms: Atoms) -> None:

@@ -65,11 +65,15 @@ def cartesian_operator(cell: uctbx.unit_cell, operation: sgtbx.rt_mx) -> Floats:
     )
 
 
-def read_geometry(model: mmtbx.model.manager) -> Geometry:
-    """The restraints of a processed model."""
+def read_geometry(model: mmtbx.model.manager, every_dihedral: bool = False) -> Geometry:
+    """The restraints of a processed model.
+
+    ``every_dihedral`` adds those that are not the dictionary's, such as the ones that place Cβ.
+    """
     manager = model.get_restraints_manager().geometry
     angles = _within_one_copy(manager.angle_proxies)
-    dihedrals = _within_one_copy(manager.get_dihedral_proxies())
+    dihedrals = manager.dihedral_proxies if every_dihedral else manager.get_dihedral_proxies()
+    dihedrals = _within_one_copy(dihedrals)
     chiralities = _within_one_copy(manager.chirality_proxies)
     planes = _within_one_copy(manager.planarity_proxies)
     per_radian = np.degrees(1.0) ** 2

@@ -1,5 +1,9 @@
 """Divides the split sites into groups, and says by what margin each group's labels win."""
 
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from rrr_cctbx.arrays import Floats, Ints, Mask
@@ -76,11 +80,11 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
         for site in conformers.split_sites()
     }
     best = np.full(sites, -1)
-    for rank, (_, moved) in reversed(list(enumerate(_alternatives(search)))):
-        best[moved] = rank
+    for rank, rival in reversed(list(enumerate(_alternatives(search)))):
+        best[rival.turned] = rank
     kinds: dict[str | int, int] = {}
     kind = np.full(sites, -1)
-    for site in np.flatnonzero(resolved):
+    for site in np.flatnonzero(resolved).tolist():
         kind[site] = kinds.setdefault(change[site] or int(best[site]), len(kinds))
     bonds = np.unique(conformers.site[landscape.topology.bonds], axis=0)
     bonds = bonds[np.isin(bonds, list(change)).all(axis=1)]
@@ -99,15 +103,8 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
         shown = members & resolved
         first = np.unique(conformers.site, return_index=True)[1][shown]
         words = change[int(conformers.site[first[0]])]
-        around = _bonded_to(members, bonds) & resolved if words else np.zeros(sites, dtype=bool)
-        # A change within a molecule stands whichever way its surroundings are labelled as a whole.
-        rivals = (
-            cost
-            for cost, moved in alternatives
-            if shown[moved].any()
-            and not (around.any() and (shown | around)[moved].sum() == (shown | around).sum())
-        )
-        margin = max(0.0, next(rivals, np.inf))
+        around = _bonded_to(members, bonds) & resolved & bool(words)
+        margin = _margin(alternatives, shown, around)
         undone = [search.trials[search.key(move)].cost for move in moves if _undoes(move, former)]
         names = dict.fromkeys(conformers.residue_names[atom] for atom in first[[0, -1]])
         groups.append(
@@ -123,25 +120,51 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
                 changes=in_words(conformers, first, words) if words else (),
             )
         )
-    return tuple(groups)
+    shared = Counter(group.name for group in groups)
+    return tuple(
+        replace(group, name=f"{group.name} ({conformers.atom_names[group.atoms[0]]})")
+        if shared[group.name] > 1
+        else group
+        for group in groups
+    )
 
 
-def _alternatives(search: Search) -> list[tuple[float, Ints]]:
-    """The cost of each trial that changed anything, and the sites it changed; cheapest first."""
+class _Alternative(NamedTuple):
+    cost: float
+    turned: Ints  # the sites that it changes
+    spanned: Ints  # those, and the ones that slid back as it relaxed
+
+
+def _alternatives(search: Search) -> list[_Alternative]:
+    """The trials that changed anything, the cheapest first."""
     landscape, found = search.landscape, []
     resolved = {
         swaps.letters: np.linalg.norm(swaps.separation(landscape.p), axis=1) >= RESOLVED
         for swaps in search.swaps
     }
     for trial in search.trials.values():
-        swaps, units = trial.move.swaps, trial.turned
+        (swaps, spanned), turned = trial.move, trial.turned
         every = np.flatnonzero(resolved[swaps.letters])
-        if 2 * len(units) > len(every) and search.symmetric:  # the rest has changed, rather
-            units = np.setdiff1d(every, units)
-        if len(units):
+        if 2 * len(turned) > len(every) and search.symmetric:  # the rest has changed, rather
+            turned = spanned = np.setdiff1d(every, turned)
+        if len(turned):
+            site = landscape.topology.conformers.site[swaps.ends[:, 0]]
             cost = trial.cost if trial.exact else trial.cost / _OVERESTIMATE
-            found.append((cost, landscape.topology.conformers.site[swaps.ends[units, 0]]))
-    return sorted(found, key=lambda entry: entry[0])
+            found.append(_Alternative(cost, site[turned], site[spanned]))
+    return sorted(found, key=lambda alternative: alternative.cost)
+
+
+def _margin(alternatives: list[_Alternative], own: Mask, around: Mask) -> float:
+    """The cost of the best alternative for these sites.
+
+    A change within a molecule stands whichever way its surroundings are labelled as a whole, so
+    alternatives that take along all that is ``around`` it do not count.
+    """
+    whole = own | around
+    for cost, turned, spanned in alternatives:
+        if own[turned].any() and not (around.any() and whole[spanned].sum() == whole.sum()):
+            return max(0.0, cost)
+    return np.inf
 
 
 def _moves_of(search: Search, members: Mask) -> list[Move]:

@@ -123,8 +123,7 @@ class Search:
     def _prepare(self) -> None:
         """Bring the model to the minimum of a fresh local fit, from which trials start."""
         landscape, relaxer = self.landscape, self._refinement.relaxer
-        relaxer.linearise()
-        landscape.relax_all(150, 0.01)
+        relaxer.centre()
         self._mirrors = {swaps.letters: mirror(relaxer, landscape, swaps) for swaps in self.swaps}
         self._distinct = {
             swaps.letters: np.linalg.norm(swaps.separation(landscape.p), axis=1) > _DISTINCT

@@ -15,7 +15,7 @@ RESOLVED = 0.2  # Å; conformers closer than this have no meaningful labels
 
 @dataclass(frozen=True)
 class Swaps:
-    """For one pair of letters. A unit is a heavy-atom site with both, and the hydrogens it places."""
+    """For two letters. A unit is a heavy-atom site that has both, and the hydrogens it places."""
 
     letters: tuple[int, int]
     ends: Ints  # (units, 2) the heavy atom under each letter

@@ -1,4 +1,4 @@
-"""Undoes gross tangles before anything moves: relaxing one would drag atoms out of their density."""
+"""Undoes gross tangles first, since relaxing one would drag atoms out of their density."""
 
 from dataclasses import replace
 

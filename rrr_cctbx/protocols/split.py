@@ -1,8 +1,8 @@
 """Complete a model's conformers, hydrogens and waters, before its labels are untangled.
 
 Two hypotheses are built up in rounds of editing, refining and untangling: the model as it came,
-and, where the data are rich enough, two isotropic states throughout. Akaike's criterion on the work
-set chooses between them.
+and, where the data are rich enough, two isotropic states throughout. An information criterion on
+the work set chooses between them.
 """
 
 import json
@@ -30,10 +30,11 @@ from rrr_cctbx.split.storage import as_lists, from_lists
 # The worst resolution in Å, and the fewest work reflections for each heavy-atom site, for ...
 _REBUILDING = 2.2, 8  # ... new rotamers and waters
 _TWO_STATES = 1.35, 24  # ... splitting along long axes
+_PRICE = 3.0  # χ² for a parameter; more than Akaike's 2, as errors of the model are not random
+_SHAPE = 1.5  # how many free parameters the five restrained ones of a shape amount to
 _NOWHERE = np.zeros((0, 3))
 _ROUNDS, _IDLE = 12, 2
 _PROGRESS = 0.1  # of the criterion, for each atom: a round that gains less is idle
-DEBUG = None
 
 
 class Rebuilt(NamedTuple):
@@ -102,7 +103,7 @@ def rebuild(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Rebuil
     elif winner().two_states:
         note = "Two isotropic conformers throughout fit the data better than the input's model."
     else:
-        note = "Two conformers throughout fit no better for their parameters. Only rotamers were sought."
+        note = "Two conformers throughout fit no better for their cost. Only rotamers were sought."
     before, edits = ledger.given_xyz(hierarchy), ledger.edits(hierarchy)
     return Rebuilt(ledger.crystal(hierarchy), before, edits, (note,), state())
 
@@ -140,8 +141,6 @@ def _round(
         f"{'Two states' if hypothesis.two_states else 'As built'}, round {hypothesis.rounds}: "
         f"{len(landscape.p)} atoms, R-work {monitor.trace[-1].r_work:.4f}."
     )
-    if DEBUG:
-        DEBUG(crystal, landscape.atoms(), score, hypothesis)
 
 
 def _edit(
@@ -163,9 +162,10 @@ def _edit(
 
 
 def _criterion(refinement: Refinement) -> float:
-    """Akaike's: −2 ln likelihood, plus two for each parameter of a heavy atom."""
+    """−2 ln likelihood, plus a price for each parameter of a heavy atom."""
     landscape, relaxer = refinement.landscape, refinement.relaxer
     relaxer.refresh()
     heavy = ~landscape.topology.conformers.hydrogen
     shapes = refinement.anisotropic * np.sum(landscape.shape.any(axis=1))
-    return relaxer.likelihood.deviance(relaxer.f_calc()) + 2.0 * (4 * heavy.sum() + 5 * shapes)
+    parameters = 4 * heavy.sum() + _SHAPE * shapes
+    return relaxer.likelihood.deviance(relaxer.f_calc()) + _PRICE * parameters

@@ -10,15 +10,16 @@ from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import LinearOperator, cg
 
 from rrr_cctbx.arrays import Floats, Mask
-from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.table import LOG_B, OCCUPANCY
+from rrr_cctbx.relax.topology import Topology
 
 # Expected size of one component of a shape; of its difference along a bond; and of the difference
 # in ln B along the bond's direction.
 _SIGMA = 0.25, 0.18, 0.18
 _RESOLUTION, _REFLECTIONS_PER_SITE = 1.5, 18
+_SMOOTH = 0.4  # the change of the anisotropy along a bond, relative to its size
 _LEAST_AXIS = 0.15  # of B
 _CAUTION = 1.5  # shapes share their effect with the separation of conformers, which moves too
 _R2, _R6 = np.sqrt(2), np.sqrt(6)
@@ -34,12 +35,17 @@ _TWICE_OFF_DIAGONAL = np.array([1, 1, 1, 2, 2, 2])
 _AS_MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
-def supported(crystal: Crystal, conformers: Conformers) -> bool:
+def supported(crystal: Crystal, topology: Topology) -> bool:
     """Whether the data can carry five more parameters for each atom.
 
-    Anisotropy that came from TLS groups was never meant to be refined atom by atom.
+    Anisotropy that came from TLS groups was never meant to be refined atom by atom. Headers often
+    keep groups that are no longer in use, so it must also be as smooth as a rigid body's.
     """
-    if crystal.tls:
+    conformers, tensors = topology.conformers, crystal.atoms().b_aniso
+    ends = tensors[topology.bonds]
+    ends = ends[np.all(np.any(ends, axis=2), axis=1)]
+    steps, sizes = (np.linalg.norm(part, axis=1) for part in (ends[:, 0] - ends[:, 1], ends[:, 0]))
+    if crystal.tls and (not len(ends) or np.median(steps / sizes) < _SMOOTH):
         return False
     observations = crystal.observations
     sites = len(np.unique(conformers.site[~conformers.hydrogen]))
@@ -99,7 +105,7 @@ class Anisotropy:
     def _graph(self) -> tuple[Mask, coo_array]:
         """The atoms to refine, and the matrix that takes differences along their bonds."""
         topology = self._landscape.topology
-        anisotropic = self._landscape.shape.any(axis=1)
+        anisotropic = np.abs(self._landscape.shape).sum(axis=1) > 0
         bonds = topology.bonds[anisotropic[topology.bonds].all(axis=1)]
         entries = np.tile([1.0, -1.0], len(bonds)), (np.arange(bonds.size) // 2, bonds.ravel())
         free = anisotropic & ~topology.fixed

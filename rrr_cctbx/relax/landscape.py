@@ -13,7 +13,7 @@ from rrr_cctbx.relax.local_fit import LocalFit
 from rrr_cctbx.relax.riding import RIDER, ROTOR, find_riders, place_riders
 from rrr_cctbx.relax.table import LOG_B, OCCUPANCY, TORSION, as_table
 from rrr_cctbx.relax.topology import Topology
-from rrr_cctbx.sparse import Lists, distinct
+from rrr_cctbx.sparse import Lists, distinct, sums
 
 _BUFFER = 0.7  # Å; contacts are listed again when an atom has moved by half of this
 _CONTACT_STIFFNESS = 60.0  # of an atom held by its contacts alone, per Å²
@@ -81,7 +81,7 @@ class Landscape:
         first, second = np.zeros(len(bonded.kind)), np.zeros(len(contacts.pairs))
         bonded_energy(bonded, np.arange(len(first)), *rest, first)
         contact_energy(contacts, np.arange(len(second)), *rest, second)
-        return np.bincount(bonded.atoms[bonded.start[:-1]], first, size) + np.bincount(
+        return sums(bonded.atoms[bonded.start[:-1]], first, size) + sums(
             contacts.pairs[:, 0], second, size
         )
 

@@ -11,6 +11,7 @@ from scipy.special import i0e, i1e
 
 from rrr_cctbx.arrays import Complexes, Floats, Ints
 from rrr_cctbx.crystal.scaling import Scaling
+from rrr_cctbx.sparse import sums
 
 _SMALLEST_SHELL, _LARGEST_SHELL = 80, 1500
 _OUTLIER = 4.0  # a reflection that misses by more σ than this counts as if it missed by this many
@@ -103,7 +104,7 @@ class Likelihood:
         self._solvent = self._scale * self._k_mask * self._f_mask
 
     def _sums(self, values: Floats) -> Floats:
-        return np.bincount(self._shell, values)
+        return sums(self._shell, values)
 
     def _inner(self, a: Complexes, b: Complexes) -> Floats:
         return self._scaling.fractions @ (a.real * b.real + a.imag * b.imag)

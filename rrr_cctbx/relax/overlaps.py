@@ -14,6 +14,7 @@ from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.atoms import Atoms
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.kernels import kernel
+from rrr_cctbx.sparse import sums
 
 _SHELLS = 16
 _TAPER, _REACH = 0.85, 1.9  # in units of the effective resolution
@@ -41,7 +42,7 @@ class Overlaps:
 
     def weigh(self, weights: Floats, b: float) -> None:
         """Take the reflections' weights. ``b`` is typical of the model."""
-        self._weights = np.bincount(self._shell, weights)
+        self._weights = sums(self._shell, weights)
         power = self._weights * np.mean(self._factors**2, axis=0) * np.exp(-b * self._s_squared / 2)
         # The cut-off at which flat weights would have the same moments.
         moments = power @ self._s_squared, power @ self._s_squared**2
@@ -72,14 +73,17 @@ class Overlaps:
         keep = ~hydrogen[near].any(axis=1) | (squared < _HYDROGEN_REACH**2)
         pairs = np.vstack([np.repeat(np.arange(size), 2).reshape(-1, 2), near[keep]])
         taper = np.concatenate([np.ones(size), 2 * np.exp(-squared[keep] / (2 * _TAPER**2))])
-        amplitudes = self._factors[atom] * np.exp(np.outer(places.b, -self._s_squared / 4))
+        # An anisotropic atom is as stiff as a sphere whose B lies toward that of its thinnest axis.
+        stretch = np.sqrt(places.b_aniso**2 @ [1, 1, 1, 2, 2, 2])
+        b = np.maximum(places.b - 0.55 * stretch, 0.3 * places.b)
+        amplitudes = self._factors[atom] * np.exp(np.outer(b, -self._s_squared / 4))
         amplitudes *= np.sqrt(factor * self._weights)
         overlaps = np.empty((len(pairs), 9))
         overlaps[:, :3] = places.xyz[pairs[:, 0]] - places.xyz[pairs[:, 1]]
         step = np.minimum(np.sum(overlaps[:, :3] ** 2, axis=1) / self._longest**2, 1) * _STEPS
         _sum_shells(pairs, step, taper, amplitudes, self._bessel, -self._s_squared / 4, overlaps)
         # The sphere stands in for an anisotropic atom only so far.
-        unlike = np.sum(places.b_aniso**2, axis=1) / (places.b + 20 * self.resolution**2) ** 2
+        unlike = (stretch / (places.b + 20 * self.resolution**2)) ** 2
         overlaps[:size, [4, 8]] *= (1 + _RIDGE + unlike)[:, None]
         return pairs, overlaps
 

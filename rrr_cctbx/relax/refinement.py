@@ -41,7 +41,7 @@ class Refinement:
         self.landscape = landscape = Landscape(topology, crystal.atoms())
         choice = params.refine.anisotropic
         self.anisotropic = bool(landscape.shape.any()) and (
-            choice == "refine" or (choice == "auto" and supported(crystal, topology.conformers))
+            choice == "refine" or (choice == "auto" and supported(crystal, topology))
         )
         anisotropy = Anisotropy(landscape) if self.anisotropic else None
         self.relaxer = Relaxer(crystal, landscape, monitor, anisotropy, beta)

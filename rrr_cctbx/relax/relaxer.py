@@ -32,6 +32,7 @@ from rrr_cctbx.relax.table import LOG_B
 
 _BETA = 1.5
 _CAUTION = 1.2  # the local fit is this much stiffer than the data, whose stiffness it only averages
+_ASTRAY = 3.0  # χ²
 _STEPS = 40  # of one descent
 
 
@@ -76,8 +77,19 @@ class Relaxer:
         return 2 * self.likelihood.weight * (f_calc - self.likelihood.target(f_calc)[0])
 
     def linearise(self) -> None:
-        """Centre the landscape's local fit on the present model."""
+        """Make the present model the reference of the landscape's local fit."""
         self._linearise(self.residual(), 1.0)
+
+    def centre(self) -> None:
+        """Bring the model to the minimum of a fresh local fit that does not lead it astray."""
+        landscape, residual, start = self._landscape, self.residual(), self.objective()
+        kept = landscape.p.copy()
+        for caution in 1.0, 2.0, 4.0, 16.0:
+            landscape.p = kept.copy()
+            self._linearise(residual, caution)
+            landscape.relax_all(150, 0.01)
+            if self.objective() < start + _ASTRAY:
+                break
 
     def fit_with_empty_places(self, elsewhere: Atoms, chosen: Ints) -> LocalFit:
         """The last local fit, plus an empty place where ``elsewhere`` has each chosen atom."""
@@ -85,7 +97,7 @@ class Relaxer:
         slope = np.vstack([self._slope, self._slopes(elsewhere)[0][chosen]])
         extra = replace(elsewhere.take(chosen), occupancy=np.zeros(len(chosen)))
         places = self.reference.joined(extra)
-        overlaps = self.overlaps(places, np.append(np.arange(size), chosen), 1.0)
+        overlaps = self.overlaps(places, np.append(np.arange(size), chosen), self._caution)
         return make_local_fit(places, slope, *overlaps, size)
 
     def run(
@@ -145,6 +157,7 @@ class Relaxer:
     def _linearise(self, residual: Complexes, caution: float) -> Floats:
         """Returns the derivatives by b_aniso, which the local fit does not cover."""
         self.reference, self._residual = self._landscape.atoms(), residual.ravel()
+        self._caution = caution
         self._slope, by_b_aniso = self._slopes(self.reference)
         size = len(self.reference)
         overlaps = self.overlaps(self.reference, np.arange(size), caution)

@@ -9,6 +9,7 @@ from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.geometry import Geometry
 from rrr_cctbx.relax.energies import ANGLE, BOND, CHIRALITY, DIHEDRAL, PLANE, SIMILARITY, Terms
 from rrr_cctbx.relax.riding import RIDER, ROTOR, Riders
+from rrr_cctbx.sparse import sums
 
 _ARM = 1.4  # Å, a typical bond: turns an angle's weight into a stiffness
 
@@ -25,7 +26,9 @@ def make_terms(geometry: Geometry, riders: Riders, similar: Ints, size: int) -> 
     tied = riding & ~turning
     width = 3 + dihedrals.ideals.shape[1]
 
-    def block(kind: int, atoms: Ints, drop: Mask | None, *columns: Floats | Ints | Mask) -> tuple:
+    def block(
+        kind: int, atoms: Ints, drop: Mask | np.bool_ | None, *columns: Floats | Ints | Mask
+    ) -> tuple:
         values = np.column_stack(columns).astype(float)
         values = np.column_stack([values] + [values[:, 2]] * (width - values.shape[1]))
         keep = slice(None) if drop is None else ~drop
@@ -110,4 +113,4 @@ def stiffness(terms: Terms, size: int) -> tuple[Floats, Floats]:
     per_weight = np.array([1, 2 / _ARM**2, 1 / _ARM**2, 2 * _ARM**4, 0, 0])[kind]
     by_position = 2 / 3 * (weight * per_weight + 0.4 * terms.atom_weight)
     by_log_b = 2 * weight * (kind == SIMILARITY)
-    return np.bincount(terms.atoms, by_position, size), np.bincount(terms.atoms, by_log_b, size)
+    return sums(terms.atoms, by_position, size), sums(terms.atoms, by_log_b, size)

@@ -26,7 +26,7 @@ class Topology:
         size = len(atoms)
         self.conformers = conformers = Conformers.of(crystal.model.get_hierarchy())
         self.fixed: Mask = np.zeros(size, dtype=bool) if crystal.fixed is None else crystal.fixed
-        self.geometry = geometry = read_geometry(crystal.model)
+        self.geometry = geometry = read_geometry(crystal.model, every_dihedral=True)
         self.find_contacts = ContactFinder(crystal.model, conformers)
         self.special, self.projectors = _special_positions(crystal.model.get_xray_structure())
 

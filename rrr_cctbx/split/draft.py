@@ -1,14 +1,14 @@
 """A model that is being edited, residue by residue."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import iotbx.pdb.hierarchy
 import numpy as np
 
 from rrr_cctbx.arrays import Floats
 
-Hierarchy = iotbx.pdb.hierarchy.root
+Hierarchy: TypeAlias = iotbx.pdb.hierarchy.root
 
 
 class Position(NamedTuple):
@@ -17,7 +17,7 @@ class Position(NamedTuple):
     xyz: Floats
     b: float
     occupancy: float
-    index: int = -1  # in the refined model that the draft started from; −1 if new or changed
+    source: int = -1  # its index in the model that the draft started from; −1 if new or changed
 
 
 Sites = dict[str, dict[str, Position]]  # by atom name, then by altloc; "" stands for none
@@ -62,7 +62,7 @@ class Draft:
                     yield Residue(group, name.strip(), sites)
 
     def rewrite(self, residue: Residue, sites: Sites, reason: str) -> None:
-        """Give a residue these heavy atoms. It loses its hydrogens, which are placed again later."""
+        """Give a residue these heavy atoms. Its hydrogens go, to be placed again later."""
         group = residue.group
         templates = {atom.name.strip(): atom for atom in group.atoms()}
         resname = group.atom_groups()[0].resname
@@ -113,9 +113,9 @@ class Draft:
     def _atom(
         self, template: iotbx.pdb.hierarchy.atom, position: Position
     ) -> iotbx.pdb.hierarchy.atom:
-        atom = (template if position.index < 0 else self._atoms[position.index]).detached_copy()
+        atom = (template if position.source < 0 else self._atoms[position.source]).detached_copy()
         atom.xyz, atom.b, atom.occ = tuple(position.xyz), position.b, position.occupancy
-        if position.index < 0:
+        if position.source < 0:
             atom.uij_erase()
         return atom
 

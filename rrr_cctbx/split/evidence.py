@@ -11,6 +11,7 @@ from cctbx import maptbx, miller
 from cctbx.array_family import flex
 
 from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.atoms import B_PER_U
 from rrr_cctbx.relax.refinement import Refinement
 
 _LADDER = np.array([1.0, 1.8, 3.2])  # the B values of the maps, in units of the model's median
@@ -61,6 +62,13 @@ class Evidence:
         excess = 1.5 * values[2]
         return vectors[:, 2], excess, self._stretch_stiffness[atom] * 2 / 3 * excess**2
 
+    def merging_cost(self, a: int, b: int) -> float:
+        """Of replacing two close atoms by one round atom."""
+        atoms = self.atoms
+        excess = B_PER_U * np.sum((atoms.xyz[a] - atoms.xyz[b]) ** 2)
+        share = atoms.occupancy[b] / (atoms.occupancy[a] + atoms.occupancy[b] + 1e-9)
+        return float(self._stretch_stiffness[a] * 2 / 3 * (share * excess) ** 2)
+
     def residual_at(self, xyz: Floats, rung: int) -> Floats:
         """⟨residual, typical atom⟩ at each of (..., 3) positions, with B = ``ladder[rung]``."""
         points = flex.vec3_double(np.ascontiguousarray(xyz).reshape(-1, 3))
@@ -74,7 +82,7 @@ class Evidence:
         radii = _RADII * self.resolution
         power = self._weights * self._form**2 * np.exp(-b * self._shells / 4)
         table = np.sinc(2 * np.outer(radii, np.sqrt(self._shells))) @ power
-        return np.interp(distance, radii, table, right=0)
+        return np.asarray(np.interp(distance, radii, table, right=0))
 
     def density_of(self, atoms: Ints, shares: Floats, xyz: Floats, b: float) -> Floats:
         """⟨these shares of the model's atoms, typical atom of this B⟩ at each position."""

@@ -44,7 +44,8 @@ class _Candidate(NamedTuple):
 
 def refit_side_chains(draft: Draft, evidence: Evidence, random: np.random.Generator) -> Floats:
     """Returns the positions of the atoms that were placed."""
-    conformers, placed = evidence.topology.conformers, [np.zeros((0, 3))]
+    conformers = evidence.topology.conformers
+    placed: list[Floats] = [np.zeros((0, 3))]
     waters = evidence.atoms.xyz[conformers.water & ~conformers.hydrogen]
     for residue in draft.residues(AMINO_ACID):
         axes = _AXES.get(residue.name, [])
@@ -53,7 +54,7 @@ def refit_side_chains(draft: Draft, evidence: Evidence, random: np.random.Genera
         if not names or not axes or not set(axes) <= residue.sites.keys():
             continue
         letters = set(residue.sites[names[0]])
-        if min(p.index for p in positions) < 0 or any(
+        if min(p.source for p in positions) < 0 or any(
             set(residue.sites[n]) != letters for n in names
         ):
             continue
@@ -90,7 +91,7 @@ def _search(
     """A beam search from χ1 outward, then small random changes of the best conformations."""
     axes, every = _AXES[residue.name], ["CA", "CB", *names]
     own = [residue.sites[n].get(letter, next(iter(residue.sites[n].values()))) for n in every]
-    start, atoms = np.array([p.xyz for p in own]), np.array([p.index for p in own[2:]])
+    start, atoms = np.array([p.xyz for p in own]), np.array([p.source for p in own[2:]])
     share = own[2].occupancy if letter else _NEW_SHARE
     shares, strength = np.full(len(atoms), share), share * evidence.strength[atoms]
     depth = np.array([_DEPTH.index(name[1]) for name in every])

@@ -11,7 +11,7 @@ from rrr_cctbx.split.evidence import Evidence
 
 AMINO_ACID = "common_amino_acid"
 _LEAST_SPLIT, _WIDEST_SPLIT = 0.15, 1.0  # Å
-_UNSEPARATED = 0.13  # of the resolution
+_CLOSE, _SEPARATED = 0.4, 2.0  # of the resolution; χ² for each site
 _WEAK = 0.08  # occupancy
 
 
@@ -19,7 +19,7 @@ def halves(
     evidence: Evidence, position: Position, sense: Floats | None = None
 ) -> dict[str, Position]:
     """Two equal atoms with the same second moments. A lies on the side that ``sense`` points to."""
-    axis, excess, _ = evidence.long_axis(position.index)
+    axis, excess, _ = evidence.long_axis(position.source)
     apart = np.clip(2 * np.sqrt(max(excess, 0) / B_PER_U), _LEAST_SPLIT, _WIDEST_SPLIT)
     step = axis * apart / 2 * (-1 if sense is not None and axis @ sense < 0 else 1)
     b = max(position.b - B_PER_U * apart**2 / 12, position.b / 2)
@@ -42,13 +42,14 @@ def merged(positions: list[Position]) -> Position:
 
 def make_two_states(draft: Draft, evidence: Evidence) -> None:
     """Give every atom of every amino acid two isotropic conformers of equal occupancy."""
-    sense = None
+    sense: Floats | None = None  # keeps neighbours on the same side, for a start
     for residue in draft.residues(AMINO_ACID):
-        sites, senses = _two_at_most(residue.sites), {}
+        sites = _two_at_most(residue.sites)
+        senses: dict[str, Floats] = {}
         for name, site in sites.items():
             positions = list(site.values())
             if len(site) == 1:
-                near = min(senses, key=lambda n: _apart(sites[n], site), default=None)
+                near = min(senses, key=lambda n: _apart(sites[n], site), default="")
                 positions = list(halves(evidence, positions[0], senses.get(near, sense)).values())
             sites[name] = {
                 letter: Position(position.xyz, position.b, 0.5)
@@ -60,10 +61,12 @@ def make_two_states(draft: Draft, evidence: Evidence) -> None:
 
 
 def simplify(draft: Draft, evidence: Evidence) -> None:
-    """Drop a residue's weak conformers, and merge two that are close in every atom."""
+    """Drop a residue's weak conformers, and merge two that the data do not separate."""
     for residue in draft.residues(AMINO_ACID):
         split = [site for site in residue.sites.values() if len(site) > 1]
         letters = sorted({letter for site in split for letter in site})
+        if any(position.source < 0 for site in split for position in site.values()):
+            continue
         if not split or any(sorted(site) != letters for site in split):
             continue
         weakest = min(letters, key=lambda letter: split[0][letter].occupancy)
@@ -74,7 +77,11 @@ def simplify(draft: Draft, evidence: Evidence) -> None:
         if split[0][weakest].occupancy < _WEAK:
             sites = {name: _without(site, weakest) for name, site in residue.sites.items()}
             draft.rewrite(residue, sites, "the data do not support this conformer")
-        elif widest < _UNSEPARATED * evidence.resolution:
+        elif (
+            widest < _CLOSE * evidence.resolution
+            and np.mean([evidence.merging_cost(site[a].source, site[b].source) for site in split])
+            < _SEPARATED
+        ):
             sites = {name: _joined(site, a, b) for name, site in residue.sites.items()}
             draft.rewrite(residue, sites, "the data do not separate these conformers")
 

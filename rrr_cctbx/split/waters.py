@@ -50,7 +50,7 @@ class Surroundings:
         ]
 
     def home(self, xyz: Floats, locked: set[str]) -> Floats | None:
-        """The copy of a peak that lies next to its nearest N or O, if it has one that is not locked."""
+        """The copy of a peak beside its nearest N or O, unless there is none or it is locked."""
         near = [entry for entry in self._near(xyz) if self._polar[entry[0]]]
         if not near:
             return None
@@ -80,7 +80,7 @@ def drop_waters(draft: Draft, evidence: Evidence, placed: Floats) -> None:
             letter: position
             for letter, position in site.items()
             if not replaced.query_ball_point(position.xyz, _REPLACED)
-            and evidence.worth[position.index] > _KEPT / len(site)
+            and evidence.worth[position.source] > _KEPT / len(site)
         }
         if len(kept) < len(site):
             reason = "the data do not support this water"
@@ -92,11 +92,11 @@ def split_waters(draft: Draft, evidence: Evidence) -> None:
     for residue in draft.residues(WATER):
         name, site = next(iter(residue.sites.items()))
         first = next(iter(site.values()))
-        if first.index < 0:
+        if first.source < 0:
             continue
-        if len(site) == 1 and evidence.long_axis(first.index)[2] > _ELONGATED:
+        if len(site) == 1 and evidence.long_axis(first.source)[2] > _ELONGATED:
             draft.rewrite(residue, {name: halves(evidence, first)}, "its density is elongated")
-        elif first.occupancy == 1 or evidence.atoms.anisotropic[first.index]:
+        elif first.occupancy == 1 or evidence.atoms.anisotropic[first.source]:
             plain = {k: Position(p.xyz, p.b, min(p.occupancy, _MOST)) for k, p in site.items()}
             draft.rewrite(residue, {name: plain}, "")
 
