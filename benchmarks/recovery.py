@@ -76,12 +76,13 @@ def main() -> None:
         "--first-seed", type=int, default=1000, help="seeds below 1000 are for development"
     )
     parser.add_argument("--crystals", type=int, default=24)
-    parser.add_argument("--sweeps", action="store_true", help="vary one property at a time")
+    parser.add_argument("--sweeps", action="store_true", help="vary one thing at a time")
     args = parser.parse_args()
     recipes = [recipe(args.first_seed + k) for k in range(args.crystals)]
     with use_threads(1):
         if args.sweeps:
-            base = [replace(r, resolution=1.3, separation=0.5, noise=0.03) for r in recipes]
+            middle = {"resolution": 1.3, "separation": 0.5, "noise": 0.03, "split": 1.0}
+            base = [replace(r, **middle) for r in recipes if len(r.occupancies) == 2]
             rows = (
                 [f"{name} {value}", *summary([replace(r, **{name: value}) for r in base])]
                 for name, values in SWEEPS.items()

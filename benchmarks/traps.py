@@ -7,8 +7,11 @@ import rrr_cctbx  # noqa: F401  must load before cctbx
 # isort: split
 import iotbx.pdb
 import numpy as np
+from cctbx.array_family import flex
 
+from benchmarks.generator import score
 from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.crystal.bonding import Sites
 from rrr_cctbx.crystal.conformers import Conformers
 
 _RESIDUES, _RESOLVED, _APART = 10, 0.3, 5.0  # how many; Å between conformers; Å between residues
@@ -18,8 +21,8 @@ _BACKBONE = "N", "CA", "C", "O"
 def set_traps(model: Path, path: Path) -> list[Ints]:
     """Swap by turns one atom and the end of a side chain; return each residue's (k, 2) sites.
 
-    Each swap leaves most of its residue's resolved sites alone. Swapping them all would only rename
-    the conformers, which no data can undo.
+    Each swap leaves at least half of its residue's resolved sites alone. Swapping them all would
+    only rename the conformers, which no data can undo.
     """
     source = iotbx.pdb.input(str(model))
     hierarchy = source.construct_hierarchy()
@@ -40,9 +43,11 @@ def set_traps(model: Path, path: Path) -> list[Ints]:
         near = any(
             np.linalg.norm(xyz[other[:, 0]].mean(axis=0) - centre) < _APART for other in chosen
         )
-        if len(own) > 2 and len(side) and not near and len(chosen) < _RESIDUES:
+        if len(own) > 1 and len(side) and not near and len(chosen) < _RESIDUES:
             swapped = (
-                side[-((len(own) - 1) // 2) :] if len(chosen) % 2 else side[len(side) // 2][None]
+                side[-max(1, (len(own) - 1) // 2) :]
+                if len(chosen) % 2
+                else side[len(side) // 2][None]
             )
             for i, j in swapped.tolist():
                 a, b = atoms[i], atoms[j]
@@ -53,22 +58,23 @@ def set_traps(model: Path, path: Path) -> list[Ints]:
 
 
 def restored(original: Path, model: Path, residues: list[Ints]) -> int:
-    """How many residues have every resolved site labelled as in ``original``.
+    """How many residues have every resolved atom labelled as in ``original``.
 
-    A side chain that is split on its own may have its conformers renamed as a whole.
+    A side chain whose backbone is not resolved may have its conformers renamed as a whole.
     """
-    first, second = (
-        iotbx.pdb.input(str(path)).construct_hierarchy().atoms().extract_xyz().as_numpy_array()
-        for path in (original, model)
-    )
-    conformers = Conformers.of(iotbx.pdb.input(str(original)).construct_hierarchy())
-    joints = np.isin(conformers.atom_names, ("N", "C")) & (conformers.letter >= 0)
-    count = 0
-    for own in residues:
-        agree = np.sum(_separation(first, own) * _separation(second, own), axis=1) > 0
-        alone = conformers.residue[own[0, 0]] not in conformers.residue[joints]
-        count += bool(agree.all() or (alone and not agree.any()))
-    return count
+    first, second = (iotbx.pdb.input(str(path)).construct_hierarchy() for path in (original, model))
+    ids = Sites(first).ids
+    conformers, results = Conformers.of(first), [score(second, first).right]
+    pairs = np.array([site for site in conformers.split_sites() if len(site) == 2])
+    renamed = second.atoms().extract_xyz().as_numpy_array()
+    alone = [own for own in residues if not {ids[i].name for i in own[:, 0]} & set(_BACKBONE)]
+    pairs = pairs[
+        np.isin(conformers.residue[pairs[:, 0]], [conformers.residue[o[0, 0]] for o in alone])
+    ]
+    renamed[pairs] = renamed[pairs[:, ::-1]]
+    second.atoms().set_xyz(flex.vec3_double(renamed))
+    results.append(score(second, first).right)
+    return sum(any(all(right[ids[i]] for i in own[:, 0]) for right in results) for own in residues)
 
 
 def _separation(xyz: Floats, sites: Ints) -> Floats:

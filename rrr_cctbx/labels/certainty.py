@@ -10,12 +10,12 @@ from rrr_cctbx.arrays import Floats, Ints, Mask
 from rrr_cctbx.labels.changes import former_labels, in_words, relabelling
 from rrr_cctbx.labels.search import Search
 from rrr_cctbx.labels.swaps import RESOLVED, Move, Swaps
+from rrr_cctbx.labels.trial import OVERESTIMATE
 from rrr_cctbx.outcome import Group
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.occupancies import components
 
 SURE = 6.0  # χ²: odds of 20 to 1
-_OVERESTIMATE = 3.0  # of the cost of a move that changes the density, by the local fit
 _ROUNDS = 10
 
 
@@ -25,12 +25,12 @@ def keep_input_where_unsure(search: Search, before: Floats) -> None:
     tried: set[int] = set()  # atoms may slide back through each other; once is enough
     for _ in range(_ROUNDS):
         moves = [move for swaps in search.swaps for move in _ways_back(landscape, swaps, before)]
-        known = [trial.move for trial in search.trials.values() if trial.cost < SURE]
+        known = [trial.move for trial in search.trials.values() if trial.margin < SURE]
         back = [move for move in moves + known if _restored(landscape, move, before) > 0]
         cheap = [
             trial
-            for trial in search.judge(back, anew=SURE)
-            if trial.cost < SURE and len(trial.turned) and search.key(trial.move) not in tried
+            for trial in search.judge(back, anew=SURE * OVERESTIMATE)
+            if trial.margin < SURE and len(trial.turned) and search.key(trial.move) not in tried
         ]
         if not cheap:
             break
@@ -103,7 +103,7 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
         shown = members & resolved
         first = np.unique(conformers.site, return_index=True)[1][shown]
         words = change[int(conformers.site[first[0]])]
-        around = _bonded_to(members, bonds) & resolved & bool(words)
+        around = _bonded_to(members, bonds) & resolved if words else None
         margin = _margin(alternatives, shown, around)
         undone = [search.trials[search.key(move)].cost for move in moves if _undoes(move, former)]
         names = dict.fromkeys(conformers.residue_names[atom] for atom in first[[0, -1]])
@@ -149,20 +149,20 @@ def _alternatives(search: Search) -> list[_Alternative]:
             turned = spanned = np.setdiff1d(every, turned)
         if len(turned):
             site = landscape.topology.conformers.site[swaps.ends[:, 0]]
-            cost = trial.cost if trial.exact else trial.cost / _OVERESTIMATE
-            found.append(_Alternative(cost, site[turned], site[spanned]))
+            found.append(_Alternative(trial.margin, site[turned], site[spanned]))
     return sorted(found, key=lambda alternative: alternative.cost)
 
 
-def _margin(alternatives: list[_Alternative], own: Mask, around: Mask) -> float:
+def _margin(alternatives: list[_Alternative], own: Mask, around: Mask | None) -> float:
     """The cost of the best alternative for these sites.
 
-    A change within a molecule stands whichever way its surroundings are labelled as a whole, so
-    alternatives that take along all that is ``around`` it do not count.
+    A change stands whichever way a larger part that holds it is labelled as a whole. So for a
+    changed group, alternatives that take along more than it, and all ``around`` it, do not count.
     """
-    whole = own | around
+    whole = own if around is None else own | around
     for cost, turned, spanned in alternatives:
-        if own[turned].any() and not (around.any() and whole[spanned].sum() == whole.sum()):
+        carried = whole[spanned].sum() == whole.sum() and not own[turned].all()
+        if own[turned].any() and (around is None or not carried):
             return max(0.0, cost)
     return np.inf
 

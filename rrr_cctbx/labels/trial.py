@@ -11,6 +11,7 @@ from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.table import OCCUPANCY
 from rrr_cctbx.sparse import distinct
 
+OVERESTIMATE = 3.0
 _STRAINED = 0.005  # an atom that would gain this much by moving on its own takes part
 _SPREAD = 2  # and so do the atoms within this many bonds of it
 _STEPS, _TOLERANCE = 60, 0.02
@@ -24,6 +25,11 @@ class Trial(NamedTuple):
     relaxed: Ints  # all that moved
     change: Floats  # of their rows in the parameter table
     exact: bool  # False if the move changes the density, and only the local fit has judged it
+
+    @property
+    def margin(self) -> float:
+        """The cost, allowing for how far the local fit overestimates a change of the density."""
+        return self.cost if self.exact else self.cost / OVERESTIMATE
 
     def apply(self, landscape: Landscape) -> None:
         swaps, units = self.move
