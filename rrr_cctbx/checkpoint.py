@@ -82,7 +82,7 @@ class Checkpoint:
             versions = about["format_version"], about["version"]
         except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             raise self._unusable("is damaged") from None
-        if versions != (FORMAT_VERSION, __version__):
+        if versions[0] != FORMAT_VERSION:
             raise self._unusable(f"was made by version {versions[1]}, in format {versions[0]}")
         return about, state
 

@@ -104,3 +104,10 @@ def test_a_full_disk_leaves_old_outputs_whole_and_the_run_resumes(desk, protocol
     assert Path("out.pdb").read_text() == "old"
     assert desk.launch("resume=True") == 0
     assert gemmi.read_structure("out.pdb")[0][0][0][0].b_iso == pytest.approx(9.0)
+
+
+@pytest.mark.usefixtures("interrupted")
+def test_a_later_version_resumes_a_checkpoint(desk, monkeypatch):
+    monkeypatch.setattr(checkpoint, "__version__", "99.0")
+    assert desk.launch("resume=True") == 0, desk.err
+    assert "Resuming" in desk.out

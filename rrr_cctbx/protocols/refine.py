@@ -35,8 +35,9 @@ def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:
 
 
 def finish(refinement: Refinement, monitor: Monitor, earlier: State | None = None) -> Outcome:
-    for _ in checkpointed(refinement, monitor, _CYCLES, earlier):
-        refinement.cycle("refine", _ITERATIONS)
+    for cycle in checkpointed(refinement, monitor, _CYCLES, earlier):
+        # Misplaced atoms would drain their conformer's occupancy before they had found their way.
+        refinement.cycle("refine", _ITERATIONS, occupancies=cycle > 0)
     return Outcome(refinement.crystal.hierarchy(refinement.finish()))
 
 

@@ -48,9 +48,11 @@ class Refinement:
         start = {"weight": self._weight or weights.FIRST, "b_sigma": weights.FIRST_B_SIGMA}
         self.tuned = dict(tuned or start)
 
-    def cycle(self, stage: str, iterations: int, tune: bool = True) -> None:
+    def cycle(
+        self, stage: str, iterations: int, tune: bool = True, occupancies: bool = True
+    ) -> None:
         """Refresh the model of the data, relax, and choose the weights for the next cycle."""
-        self._relax(stage, iterations, occupancies=True)
+        self._relax(stage, iterations, occupancies)
         if tune:
             landscape, tuned = self.landscape, self.tuned
             tuned["b_sigma"] = weights.b_sigma(landscape, tuned["b_sigma"])
