@@ -9,7 +9,7 @@ from cctbx import miller
 from libtbx.utils import Sorry
 
 from rrr_cctbx import job, parameters
-from rrr_cctbx.crystal.columns import Column, columns_of_arrays
+from rrr_cctbx.crystal.reading.columns import Column, columns_of_arrays
 from rrr_cctbx.inputs import prepare
 from rrr_cctbx.monitor import Monitor, Progress
 from rrr_cctbx.report.log import Log, opening, summary

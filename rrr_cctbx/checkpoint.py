@@ -14,7 +14,7 @@ from libtbx.utils import Sorry
 
 from rrr_cctbx import __version__, atomic, parameters
 from rrr_cctbx.crystal.finished import rounded
-from rrr_cctbx.crystal.write_mmcif import mmcif_text
+from rrr_cctbx.crystal.writing.mmcif import mmcif_text
 from rrr_cctbx.inputs import Inputs
 from rrr_cctbx.monitor import ModelSoFar, Monitor, Progress, State
 

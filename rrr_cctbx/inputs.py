@@ -13,15 +13,15 @@ from libtbx.utils import Sorry
 
 from rrr_cctbx import parameters
 from rrr_cctbx.arrays import Mask
-from rrr_cctbx.crystal.columns import Column, choose_observations, columns_of_file
 from rrr_cctbx.crystal.crystal import Crystal
-from rrr_cctbx.crystal.files import read_files
 from rrr_cctbx.crystal.finished import Finisher
-from rrr_cctbx.crystal.limits import check_size
-from rrr_cctbx.crystal.model_checks import checked_hierarchy
-from rrr_cctbx.crystal.model_file import has_tls_groups
-from rrr_cctbx.crystal.reflections import Measurements, read_reflections
-from rrr_cctbx.crystal.symmetry import common_symmetry, describe
+from rrr_cctbx.crystal.reading.columns import Column, choose_observations, columns_of_file
+from rrr_cctbx.crystal.reading.files import read_files
+from rrr_cctbx.crystal.reading.limits import check_size
+from rrr_cctbx.crystal.reading.model_checks import checked_hierarchy
+from rrr_cctbx.crystal.reading.model_file import has_tls_groups
+from rrr_cctbx.crystal.reading.reflections import Measurements, read_reflections
+from rrr_cctbx.crystal.reading.symmetry import common_symmetry, describe
 from rrr_cctbx.monitor import Monitor
 
 

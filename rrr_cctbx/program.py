@@ -8,8 +8,8 @@ from libtbx.utils import Sorry
 
 from rrr_cctbx import __version__, atomic, job, parameters
 from rrr_cctbx.checkpoint import MODEL_SUFFIX, STATE_SUFFIX, Checkpoint
-from rrr_cctbx.crystal.files import DATATYPES, OPTIONS
-from rrr_cctbx.crystal.pdb_limits import why_not_pdb
+from rrr_cctbx.crystal.reading.files import DATATYPES, OPTIONS
+from rrr_cctbx.crystal.writing.pdb_limits import why_not_pdb
 from rrr_cctbx.inputs import from_data_manager
 from rrr_cctbx.report import log, outputs
 from rrr_cctbx.report.record import json_text

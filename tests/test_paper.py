@@ -12,9 +12,9 @@ from libtbx.utils import Sorry
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.inputs import load
 from rrr_cctbx.kernels import use_threads
+from rrr_cctbx.labels.crossings import crossings
 from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.protocols import paper
-from rrr_cctbx.protocols.paper_changes import crossings
 
 SHORT = "protocol=paper", "rrr.iterations=40", "paper.restarts=2"
 

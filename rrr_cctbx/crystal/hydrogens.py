@@ -14,7 +14,7 @@ from rrr_cctbx.crystal import dictionary, placement
 from rrr_cctbx.crystal.bonding import AtomId, Sites, crystal_copies
 from rrr_cctbx.crystal.dictionary.notation import Table, lookup
 from rrr_cctbx.crystal.dictionary.protons import PROTONS
-from rrr_cctbx.crystal.held import bond_graph
+from rrr_cctbx.crystal.restraining.held import bond_graph
 from rrr_cctbx.crystal.restraints import Restrainer
 
 _COORDINATION = 2.8  # Å from a metal, within which N and S lose their hydrogen

@@ -12,11 +12,11 @@ from cctbx import crystal
 from libtbx.utils import Sorry, null_out
 
 from rrr_cctbx.crystal.bonding import AtomId, Sites
-from rrr_cctbx.crystal.held import InputGeometry
-from rrr_cctbx.crystal.interpretation import Interpretation
-from rrr_cctbx.crystal.library import Library
-from rrr_cctbx.crystal.restraint_settings import interpretation_phil, working_settings
-from rrr_cctbx.crystal.stated_links import StatedLinks, read_links
+from rrr_cctbx.crystal.restraining.held import InputGeometry
+from rrr_cctbx.crystal.restraining.interpretation import Interpretation
+from rrr_cctbx.crystal.restraining.library import Library
+from rrr_cctbx.crystal.restraining.restraint_settings import interpretation_phil, working_settings
+from rrr_cctbx.crystal.restraining.stated_links import StatedLinks, read_links
 
 __all__ = ["Restrainer", "interpretation_phil"]
 

@@ -11,7 +11,7 @@ from cctbx import geometry_restraints, xray
 from cctbx.array_family import flex
 
 from rrr_cctbx.crystal.crystal import Observations
-from rrr_cctbx.crystal.pdb_limits import why_not_pdb
+from rrr_cctbx.crystal.writing.pdb_limits import why_not_pdb
 
 _CLASH = 0.4  # Å
 _COVALENT = 0  # cctbx's origin of the restraints that come from the library

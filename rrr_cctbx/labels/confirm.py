@@ -1,8 +1,8 @@
 """Judges moves against the true data, several distant ones at a time.
 
-Where a swap changes the density, the local fit overestimates its cost, sometimes severalfold. Close
-calls of that kind are therefore made for real and relaxed. The change in the objective is a sum
-over atoms, so each move is charged with that of the atoms around it.
+The local fit overestimates the cost of a swap, sometimes severalfold, where atoms have bent far to
+suit the wrong labels or the occupancies differ. Close calls are therefore relaxed for real.
+The change in the objective is a sum over atoms, so each move is charged with those around it.
 """
 
 import numpy as np

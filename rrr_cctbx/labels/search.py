@@ -49,7 +49,7 @@ class Search:
     def improve(self, thorough: bool) -> float:
         """Take improving moves until none is found; return the gain.
 
-        If ``thorough``, close calls that change the density are judged on the true data.
+        If ``thorough``, close calls are judged on the true data.
         """
         gain, batches = 0.0, _BATCHES * thorough
         for _ in range(_ROUNDS):
@@ -92,8 +92,8 @@ class Search:
     def take(self, trials: list[Trial], allowance: float) -> list[Trial]:
         """Make each move that no earlier one disturbs, and relax against the true data.
 
-        Returns those made. If the objective rises by more than ``allowance`` for each move, only
-        the first is made; if that fails too, its trial is corrected and nothing changes.
+        Returns those made. If the objective rises by more than expected, or than ``allowance`` for
+        each move, only the first is made; if that fails too, its trial is corrected instead.
         """
         landscape, refinement = self.landscape, self._refinement
         kept, start = (landscape.p.copy(), landscape.shape.copy()), refinement.relaxer.objective()
@@ -106,7 +106,7 @@ class Search:
                 taken.append(trial)
         landscape.list_contacts(anew=True)
         cost = refinement.settle() - start
-        if cost > allowance * len(taken):
+        if cost > sum(np.clip(trial.cost + allowance / 4, 0, allowance) for trial in taken):
             landscape.p, landscape.shape = kept
             landscape.list_contacts(anew=True)
             self._prepare()

@@ -24,11 +24,11 @@ class Trial(NamedTuple):
     swapped: Ints  # the atoms that changed place or occupancy
     relaxed: Ints  # all that moved
     change: Floats  # of their rows in the parameter table
-    exact: bool  # False if the move changes the density, and only the local fit has judged it
+    exact: bool  # False if the local fit alone has judged it, unless it is a lone water
 
     @property
     def margin(self) -> float:
-        """The cost, allowing for how far the local fit overestimates a change of the density."""
+        """The cost, allowing for how far the local fit may overestimate it."""
         return self.cost if self.exact else self.cost / OVERESTIMATE
 
     def apply(self, landscape: Landscape) -> None:
@@ -71,12 +71,13 @@ def attempt(mirror: Mirror, move: Move) -> Trial:
     if len(free):
         cost -= branch.relax(strained, _STEPS, _TOLERANCE, cost)
 
+    bonded = len(units) > 1 or not topology.conformers.water[atoms[0]]
     relaxed = distinct(np.concatenate([zone.atoms, strained.atoms]))
     change, turned = (
         branch.p[relaxed] - landscape.p[relaxed],
         turned_units(move, landscape.p, branch.p),
     )
-    return Trial(move, cost, turned, atoms, relaxed, change, exact=not reweighed.any())
+    return Trial(move, cost, turned, atoms, relaxed, change, exact=not bonded)
 
 
 def _occupancies(landscape: Landscape, move: Move) -> Floats:

@@ -20,10 +20,10 @@ from rrr_cctbx.crystal.geometry import read_geometry
 from rrr_cctbx.crystal.motifs import Exclusions, Tolerances, bonded_constraints
 from rrr_cctbx.crystal.phased import PhasedData
 from rrr_cctbx.density.fast import FastEngine
+from rrr_cctbx.labels.crossings import crossings
 from rrr_cctbx.monitor import Monitor, State
 from rrr_cctbx.outcome import Outcome
 from rrr_cctbx.projections.concur import Concur
-from rrr_cctbx.protocols.paper_changes import crossings
 from rrr_cctbx.protocols.paper_stage import Stage
 
 PHIL = """

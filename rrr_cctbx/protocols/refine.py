@@ -6,6 +6,7 @@ import numpy as np
 from libtbx.phil import scope_extract
 
 from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.labels.crossings import crossings
 from rrr_cctbx.monitor import Monitor, State
 from rrr_cctbx.outcome import Outcome
 from rrr_cctbx.relax.refinement import Refinement
@@ -38,7 +39,9 @@ def finish(refinement: Refinement, monitor: Monitor, earlier: State | None = Non
     for cycle in checkpointed(refinement, monitor, _CYCLES, earlier):
         # Misplaced atoms would drain their conformer's occupancy before they had found their way.
         refinement.cycle("refine", _ITERATIONS, occupancies=cycle > 0)
-    return Outcome(refinement.crystal.hierarchy(refinement.finish()))
+    crystal, atoms = refinement.crystal, refinement.finish()
+    crossed = crossings(refinement.landscape.topology.conformers, crystal.atoms().xyz, atoms.xyz)
+    return Outcome(crystal.hierarchy(atoms), crossed)
 
 
 def checkpointed(

@@ -7,12 +7,12 @@ from pathlib import Path
 from libtbx.utils import Sorry
 
 from rrr_cctbx import __version__, atomic, parameters
-from rrr_cctbx.crystal.connections import connections
-from rrr_cctbx.crystal.header import Header
-from rrr_cctbx.crystal.pdb_limits import why_not_pdb
-from rrr_cctbx.crystal.write_mmcif import mmcif_text
-from rrr_cctbx.crystal.write_mtz import mtz_bytes
-from rrr_cctbx.crystal.write_pdb import pdb_text
+from rrr_cctbx.crystal.writing.connections import connections
+from rrr_cctbx.crystal.writing.header import Header
+from rrr_cctbx.crystal.writing.mmcif import mmcif_text
+from rrr_cctbx.crystal.writing.mtz import mtz_bytes
+from rrr_cctbx.crystal.writing.pdb import pdb_text
+from rrr_cctbx.crystal.writing.pdb_limits import why_not_pdb
 from rrr_cctbx.report.page import html_text
 from rrr_cctbx.report.record import json_text
 from rrr_cctbx.report.viewers import coot_script, pymol_script

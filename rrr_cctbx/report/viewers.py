@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rrr_cctbx import __version__
-from rrr_cctbx.crystal.pdb_limits import why_not_pdb
+from rrr_cctbx.crystal.writing.pdb_limits import why_not_pdb
 from rrr_cctbx.outcome import Group
 from rrr_cctbx.report import rendering
 from rrr_cctbx.report.ranking import by_interest, status

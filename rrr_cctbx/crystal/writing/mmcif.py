@@ -7,9 +7,9 @@ import iotbx.cif
 import iotbx.pdb.hierarchy
 from cctbx import crystal
 
-from rrr_cctbx.crystal.atom_site import atom_tables, loop
-from rrr_cctbx.crystal.connections import Connection, symmetry_code
-from rrr_cctbx.crystal.header import Header
+from rrr_cctbx.crystal.writing.atom_site import atom_tables, loop
+from rrr_cctbx.crystal.writing.connections import Connection, symmetry_code
+from rrr_cctbx.crystal.writing.header import Header
 
 _ENTRY = "rrr_cctbx"
 _METHODS = {"electron": "ELECTRON CRYSTALLOGRAPHY", "neutron": "NEUTRON DIFFRACTION"}

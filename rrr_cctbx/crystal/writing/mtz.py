@@ -8,7 +8,7 @@ import mmtbx.f_model
 from cctbx import miller
 from cctbx.array_family import flex
 
-from rrr_cctbx.crystal.reflections import Measurements
+from rrr_cctbx.crystal.reading.reflections import Measurements
 
 _MAPS = {"2FOFCWT": "2mFo-DFc", "FOFCWT": "mFo-DFc"}
 

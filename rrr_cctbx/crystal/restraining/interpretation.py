@@ -15,8 +15,8 @@ from libtbx.utils import null_out
 from mmtbx.monomer_library import pdb_interpretation
 
 from rrr_cctbx.crystal.bonding import Sites
-from rrr_cctbx.crystal.held import Proxies
-from rrr_cctbx.crystal.library import Library
+from rrr_cctbx.crystal.restraining.held import Proxies
+from rrr_cctbx.crystal.restraining.library import Library
 
 _LINK_SLACK = 0.75  # Å beyond the sum of covalent radii; above cctbx's default linking cut-offs
 _ION = 99  # cctbx's mark for an ion of unstated charge

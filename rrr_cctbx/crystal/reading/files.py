@@ -16,8 +16,8 @@ from iotbx.data_manager import DataManager
 from iotbx.reflection_file_reader import any_reflection_file
 from libtbx.utils import Sorry
 
-from rrr_cctbx.crystal.columns import phases_hidden
-from rrr_cctbx.crystal.model_file import model_from_cif, model_from_pdb
+from rrr_cctbx.crystal.reading.columns import phases_hidden
+from rrr_cctbx.crystal.reading.model_file import model_from_cif, model_from_pdb
 
 DATATYPES = ["model", "miller_array", "restraint", "phil"]
 OPTIONS = ["miller_array_skip_merge"]  # flags that disagree are resolved later

@@ -12,7 +12,7 @@ from cctbx.geometry_restraints.linking_class import linking_class
 from cctbx.geometry_restraints.manager import manager as GeometryManager
 
 from rrr_cctbx.crystal.bonding import AtomId, Sites
-from rrr_cctbx.crystal.held import BOND_SIGMA, InputGeometry
+from rrr_cctbx.crystal.restraining.held import BOND_SIGMA, InputGeometry
 
 _DISULFIDE = 2.031  # Å
 _COORDINATION_SIGMA = 0.1

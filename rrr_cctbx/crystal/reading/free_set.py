@@ -10,7 +10,7 @@ from cctbx.array_family import flex
 from libtbx.utils import Sorry
 
 from rrr_cctbx.arrays import Ints, Mask
-from rrr_cctbx.crystal.columns import Column, named
+from rrr_cctbx.crystal.reading.columns import Column, named
 from rrr_cctbx.monitor import Monitor
 
 _FLAG_LABEL = re.compile(r"(?i)free|test|flag|status|cross")

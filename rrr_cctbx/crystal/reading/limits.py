@@ -6,7 +6,7 @@ import iotbx.pdb.hierarchy
 from cctbx import crystal, miller
 from libtbx.utils import Sorry
 
-from rrr_cctbx.crystal.symmetry import describe
+from rrr_cctbx.crystal.reading.symmetry import describe
 
 MOST_BYTES = 256e9
 _BYTES_PER_ATOM = 20e3

@@ -8,8 +8,8 @@ from cctbx import adptbx
 from libtbx.utils import Sorry
 
 from rrr_cctbx.atoms import B_PER_U
-from rrr_cctbx.crystal.elements import assign_elements
 from rrr_cctbx.crystal.names import atom_name, listing, residue_name
+from rrr_cctbx.crystal.reading.elements import assign_elements
 from rrr_cctbx.monitor import Monitor
 
 _ROUNDING = 0.015  # of occupancies, which files give to two decimals

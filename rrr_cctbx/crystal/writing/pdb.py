@@ -7,8 +7,8 @@ import iotbx.pdb
 import mmtbx.model
 from cctbx import sgtbx
 
-from rrr_cctbx.crystal.connections import Atom, Connection, symmetry_code
-from rrr_cctbx.crystal.header import Header
+from rrr_cctbx.crystal.writing.connections import Atom, Connection, symmetry_code
+from rrr_cctbx.crystal.writing.header import Header
 
 # Records that refinement leaves true, before and after the remarks.
 _TITLE = ("HEADER", "TITLE ", "COMPND", "SOURCE", "KEYWDS", "EXPDTA", "AUTHOR")

@@ -7,9 +7,10 @@ from typing import Any
 
 from mmtbx.monomer_library import cif_types, server
 
-from rrr_cctbx.crystal import dictionary, monomers
+from rrr_cctbx.crystal import dictionary
 from rrr_cctbx.crystal.dictionary.atom_types import ATOM_TYPES, element_type
 from rrr_cctbx.crystal.dictionary.entries import SOURCE, energy_entry
+from rrr_cctbx.crystal.restraining import monomers
 
 # cctbx asks for the deoxynucleotides under older names.
 _PDB_NAMES = {"AD": "DA", "CD": "DC", "GD": "DG", "TD": "DT"}

@@ -9,11 +9,11 @@ from cctbx.array_family import flex
 from libtbx.phil import scope_extract
 from libtbx.utils import Sorry, null_out
 
-from rrr_cctbx.crystal import free_set
-from rrr_cctbx.crystal.columns import Column, choose_phases
 from rrr_cctbx.crystal.crystal import Observations
-from rrr_cctbx.crystal.free_set import FreeSet
-from rrr_cctbx.crystal.symmetry import adopt, same_frame
+from rrr_cctbx.crystal.reading import free_set
+from rrr_cctbx.crystal.reading.columns import Column, choose_phases
+from rrr_cctbx.crystal.reading.free_set import FreeSet
+from rrr_cctbx.crystal.reading.symmetry import adopt, same_frame
 from rrr_cctbx.crystal.twinning import checked_twin_law
 from rrr_cctbx.monitor import Monitor
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from rrr_cctbx.arrays import Floats
 from rrr_cctbx.crystal.conformers import Conformers
+from rrr_cctbx.labels.swaps import RESOLVED
 from rrr_cctbx.outcome import Group
-
-RESOLVED = 0.2  # Å; conformers that end closer than this have no order to speak of
 
 
 def crossings(conformers: Conformers, before: Floats, after: Floats) -> tuple[Group, ...]:

@@ -1,0 +1,1 @@
+"""Models and reflections, in the formats that Phenix and Coot read."""
