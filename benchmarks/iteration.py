@@ -18,13 +18,13 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
-import scipy.fft
 from cctbx import xray
 from cctbx.array_family import flex
 from libtbx.phil import scope_extract
 
 from benchmarks.literal_storage import LiteralStorage
 from rrr_cctbx.crystal.crystal import Crystal
+from rrr_cctbx.density import spectrum
 from rrr_cctbx.inputs import load
 from rrr_cctbx.kernels import use_threads
 from rrr_cctbx.protocols.paper import CHECK_EVERY, Method
@@ -90,9 +90,9 @@ def iteration_time(crystal: Crystal, params: scope_extract, threads: int) -> tup
         seconds = _median_time(advance, 15) / CHECK_EVERY
     in_ffts: list[float] = []
     with use_threads(1), ExitStack() as patches:
-        for name in "fft", "ifft", "rfft", "irfft":
-            timed = _timed(getattr(scipy.fft, name), in_ffts)
-            patches.enter_context(mock.patch.object(scipy.fft, name, timed))
+        for name in "_take_planes", "_give_planes", "_gather", "_scatter":
+            timed = _timed(getattr(spectrum, name), in_ffts)
+            patches.enter_context(mock.patch.object(spectrum, name, timed))
         whole = _median_time(lambda: [advance() for _ in range(3)], 1)
     return seconds, sum(in_ffts) / whole
 

@@ -4,9 +4,10 @@ import functools
 import os
 import stat
 import tempfile
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
@@ -50,7 +51,7 @@ def _private_folder() -> Path | None:
 @contextmanager
 def use_threads(count: int) -> Iterator[None]:
     """Let ``parallel_map`` use ``count`` threads. BLAS gets one, so that sums keep their order."""
-    with ThreadPoolExecutor(count) as pool, threadpool_limits(1):
+    with ThreadPoolExecutor(max(1, count - 1)) as pool, threadpool_limits(1):
         token = _threads.set((count, pool if count > 1 else None))
         try:
             yield
@@ -65,7 +66,38 @@ def thread_count() -> int:
 def parallel_map(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
     """``[function(item) for item in items]`` on the threads in use.
 
-    Plain threads stand in for OpenMP, which kills a process that forks after using it.
+    Plain threads stand in for OpenMP, which kills a process that forks after using it. Each has its
+    own run of the items, whose data it is likely to have in its cache, and then helps the others.
+    The caller is one of them, since waking a thread can take as long as an item.
     """
-    pool = _threads.get()[1]
-    return list(map(function, items) if pool is None else pool.map(function, items))
+    count, pool = _threads.get()
+    numbered = list(enumerate(items))
+    size, count = len(numbered), min(count, len(numbered))
+    if pool is None or count < 2:
+        return [function(item) for _, item in numbered]
+    runs = [deque(numbered[size * k // count : size * (k + 1) // count]) for k in range(count)]
+    values: list[Any] = [None] * size
+
+    def work(own: int) -> None:
+        try:
+            for take in [runs[own].popleft, *(run.pop for run in runs)]:
+                for index, item in _until_empty(take):
+                    values[index] = function(item)
+        finally:  # after an error or an interrupt, the others stop too
+            for run in runs:
+                run.clear()
+
+    helpers = [pool.submit(work, own) for own in range(1, count)]
+    try:
+        work(0)
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return values
+
+
+def _until_empty(take: Callable[[], Item]) -> Iterator[Item]:
+    with suppress(IndexError):
+        while True:
+            yield take()

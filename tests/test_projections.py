@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation
 from test_density import scene
 
+from rrr_cctbx import rrr
 from rrr_cctbx.density.fast import FastEngine
 from rrr_cctbx.density.reference import ReferenceEngine
 from rrr_cctbx.projections.concur import Concur
@@ -135,7 +136,7 @@ def test_merging_old_positions_keeps_their_weight_and_mean(random, beta):
     mean = random.normal(size=(4, 3))
     x = DensityReplicas.at(mean, np.zeros(1, complex))
     for xyz in random.normal(size=(40, 4, 3)):
-        x = x + beta * (DensityReplicas.at(xyz, x.own) - x)
+        x = rrr.shifted(x, beta, DensityReplicas.at(xyz, x.own), x)
         mean = mean + beta * (xyz - mean)
     assert len(x.weights) <= 10
     assert sum(x.weights) == pytest.approx(1)

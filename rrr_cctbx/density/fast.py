@@ -5,12 +5,12 @@ aliasing, and the structure factors are corrected for it. Work is cut into piece
 depend on the number of threads, so neither does any bit of the result.
 """
 
+import threading
 from collections.abc import Callable
 from itertools import compress
 from types import ModuleType
 
 import numpy as np
-import scipy.fft
 from cctbx import xray
 
 from rrr_cctbx.arrays import Complexes, Floats, Ints, Mask
@@ -18,13 +18,13 @@ from rrr_cctbx.atoms import B_PER_U, Atoms
 from rrr_cctbx.density import gaussians, separable
 from rrr_cctbx.density.engine import Overlaps
 from rrr_cctbx.density.lattice import Lattice
-from rrr_cctbx.kernels import parallel_map
-from rrr_cctbx.simd import WIDTH
+from rrr_cctbx.kernels import kernel, parallel_map
+from rrr_cctbx.simd import WIDTH, aligned
 
 ALIASING = 5e-3  # the narrowest Gaussian's worst alias, relative to its true value
 CUT = 15.0  # a Gaussian of average strength ends where it has fallen by 2 ** -CUT
-SLAB_POINTS = 120_000  # a slab of planes stays in the cache from spreading to its transforms
-ATOMS_PER_TASK = 256
+SLAB_POINTS = 160_000  # a slab of planes stays in the cache from spreading to its transforms
+ATOMS_PER_TASK = 192
 LARGEST_B = 1e5  # Å²; such an atom would be spread over a billion points
 
 _IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
@@ -46,133 +46,127 @@ class FastEngine:
         self._metric = _IDENTITY @ self._to_covariance
 
         nx, ny, nz = self.lattice.shape
-        planes = max(2, SLAB_POINTS // (ny * nz))
+        planes = 2 * max(1, SLAB_POINTS // (2 * ny * nz))
         self._slabs = [slice(x, min(x + planes, nx)) for x in range(0, nx, planes)]
         self._mapped = np.zeros(len(self._slabs), dtype=bool)  # slabs that hold the current map
-        self._grid = np.empty((nx, ny, nz + WIDTH), dtype=np.float32)
-        self._spectrum = np.empty(self.lattice.spectrum_shape, dtype=np.complex64)
+        self._grid = aligned((nx, ny, nz + WIDTH))
+        self._local = threading.local()
         self._table = np.empty((len(self._owner), gaussians.COLUMNS), dtype=np.float32)
         self._place = np.empty((len(self._owner), gaussians.PLACES), dtype=np.int64)
-        self._tabulated: tuple = ()
+        self._widths: tuple[bytes, ...] = ()
         self._blur, self._unblur = 0.0, np.ones(len(self.lattice.s_squared))
 
     def structure_factors(self, atoms: Atoms) -> Complexes:
-        self._choose_blur(atoms)
-        self._tabulate(atoms)
+        self._take_widths(atoms)
+        self._take_positions(atoms.xyz)
         weight = (atoms.occupancy * self._share).astype(np.float32)[self._owner]
-        nx, ny, nz = self.lattice.shape
-        _, k_max, l_max = self.lattice.limits
+        spectrum, terms = self.lattice.spectrum, (self._table, self._place, weight)
 
         def transform_slab(planes: slice) -> None:
-            slab, scratch = self._grid[planes], gaussians.scratch(self._runs)
-            slab.fill(0)
-            self._kernels.spread(self._table, self._place, weight, nx, planes.start, slab, *scratch)
-            rows = scipy.fft.rfft(slab[:, :, :nz])[:, :, : l_max + 1]
-            rows = scipy.fft.fft(rows, axis=1, overwrite_x=True)
-            self._spectrum[planes, : k_max + 1] = rows[:, : k_max + 1]
-            self._spectrum[planes, k_max + 1 :] = rows[:, ny - k_max :]
+            empty, scratch = self._room()
+            slab, plans = empty[: planes.stop - planes.start], gaussians.scratch(self._runs)
+            self._kernels.spread(*terms, len(self._grid), planes.start, slab, *plans)
+            spectrum.take_planes(slab, planes.start, scratch)
 
-        for slab in np.flatnonzero(~self._reached):
-            self._spectrum[self._slabs[slab]] = 0
+        for planes in compress(self._slabs, ~self._reached):
+            spectrum.lines[:, planes] = 0
         parallel_map(transform_slab, compress(self._slabs, self._reached))
-        self._transform_x(scipy.fft.fft, "backward")
-        return self.lattice.gather(self._spectrum, self._unblur)
+        return spectrum.gather(self._unblur)
 
     def gradients(self, atoms: Atoms, coefficients: Complexes) -> Atoms:
         return self.map(atoms, coefficients)(atoms).gradients(atoms)
 
     def map(self, atoms: Atoms, coefficients: Complexes) -> Callable[[Atoms], Overlaps]:
-        self._choose_blur(atoms)
+        self._take_widths(atoms)
         coefficients = np.ascontiguousarray(coefficients, dtype=complex)
         if coefficients.shape != self._unblur.shape:
             raise ValueError("there must be one coefficient for each Miller index")
-        self.lattice.scatter(coefficients, self._unblur, self._spectrum)
-        self._transform_x(scipy.fft.ifft, "forward")
+        self.lattice.spectrum.scatter(coefficients, self._unblur)
         self._mapped[:] = False
         return self._overlaps
 
     def _overlaps(self, atoms: Atoms) -> Overlaps:
-        self._check(atoms)
-        self._tabulate(atoms)
+        self._take_positions(atoms.xyz)
         parallel_map(self._map_slab, compress(self._slabs, self._reached & ~self._mapped))
         self._mapped |= self._reached
         out = np.zeros((len(atoms), gaussians.MOMENTS))
 
-        def sample(first: int) -> None:
-            start, rows = self._terms.start[first:], out[first : first + ATOMS_PER_TASK]
-            scratch = gaussians.scratch(self._runs)
-            self._kernels.sample(self._table, self._place, start, self._grid, rows, *scratch)
+        def sample(chosen: Ints) -> None:
+            terms, plans = (
+                (self._table, self._place, self._terms.start),
+                gaussians.scratch(self._runs),
+            )
+            self._kernels.sample(*terms, self._grid, chosen, out, *plans)
 
-        parallel_map(sample, range(0, len(atoms), ATOMS_PER_TASK))
+        # In the order of the slabs, so that a thread reads mostly what it has written.
+        slab = self._place[self._terms.start[:-1], 0] // self._slabs[0].stop
+        order = np.argsort(slab.astype(np.uint16), kind="stable")
+        tasks = range(0, len(order), ATOMS_PER_TASK)
+        parallel_map(sample, (order[first : first + ATOMS_PER_TASK] for first in tasks))
         out *= self._share[:, None]
         return Overlaps(
             out[:, 0], out[:, 1:4] @ self.lattice.to_grid, out[:, 4:] @ self._to_hessian
         )
 
     def _map_slab(self, planes: slice) -> None:
-        _, ny, nz = self.lattice.shape
-        _, k_max, l_max = self.lattice.limits
-        slab = self._grid[planes]
-        rows = np.zeros((len(slab), ny, nz // 2 + 1), dtype=np.complex64)
-        held = rows[:, :, : l_max + 1]
-        held[:, : k_max + 1] = self._spectrum[planes, : k_max + 1]
-        held[:, ny - k_max :] = self._spectrum[planes, k_max + 1 :]
-        _in_place(scipy.fft.ifft, held, 1, "forward")
-        slab[:, :, :nz] = scipy.fft.irfft(rows, nz, norm="forward")
-        slab[:, :, nz:] = slab[:, :, :WIDTH]
+        self.lattice.spectrum.give_planes(self._grid[planes], planes.start, self._room()[1])
 
-    def _slabs_reached(self) -> Mask:
-        """In a cell of many copies, the one copy of the model leaves most slabs empty."""
-        nx = self.lattice.shape[0]
-        reach = min(self._place[:, 3].max(), nx)
-        centres = np.flatnonzero(np.bincount(self._place[:, 0]))
-        planes = (centres[:, None] + np.arange(-reach, reach + 1)) % nx
-        return np.bincount(planes.ravel() // self._slabs[0].stop, minlength=len(self._slabs)) > 0
+    def _room(self) -> tuple[Floats, tuple[Floats, ...]]:
+        """This thread's empty slab, and its scratch for the transforms."""
+        if not hasattr(self._local, "room"):
+            slab = aligned(self._grid[self._slabs[0]].shape)
+            self._local.room = slab, self.lattice.spectrum.scratch()
+        return self._local.room
 
-    def _transform_x(self, transform: Callable[..., Complexes], norm: str) -> None:
-        parallel_map(
-            lambda block: _in_place(transform, self._spectrum[block], 0, norm), self.lattice.blocks
-        )
-
-    def _check(self, atoms: Atoms) -> None:
-        """The kernels trust their input."""
+    def _take_widths(self, atoms: Atoms) -> None:
+        """The kernels trust their input, so it is checked. Often the positions alone are new."""
         if len(atoms) != len(self._share):
             raise ValueError(f"the engine has {len(self._share)} atoms, not {len(atoms)}")
-        if not np.isfinite(atoms.xyz.sum() + atoms.b.sum() + atoms.b_aniso.sum()):
-            raise ValueError("an atom has a position or a B that is not finite")
+        key = atoms.b.tobytes(), atoms.b_aniso.tobytes()
+        if key == self._widths:
+            return
+        if not np.isfinite(atoms.b.sum() + atoms.b_aniso.sum()):
+            raise ValueError("an atom has a B that is not finite")
         if max(np.abs(atoms.b).max(), np.abs(atoms.b_aniso).max()) > LARGEST_B:
             raise ValueError(f"an atom has a B beyond {LARGEST_B:g} Å²")
-
-    def _choose_blur(self, atoms: Atoms) -> None:
-        self._check(atoms)
-        least = atoms.b + self._narrowest
-        if atoms.b_aniso.any():
+        least, isotropic = atoms.b + self._narrowest, not atoms.b_aniso.any()
+        if not isotropic:
             least += _least_eigenvalue(atoms.b_aniso)
         blur = np.ceil(-4 * np.log(ALIASING) / self.lattice.alias_margin - least.min())
         if blur != self._blur:
             self._blur, self._unblur = blur, np.exp(blur / 4 * self.lattice.s_squared)
+        self._covariance = atoms.b_aniso @ self._to_covariance
+        self._covariance += (atoms.b + blur)[:, None] * self._metric
+        upright = np.abs(self._metric[4:]).max() < 1e-9 * self._metric[2]
+        self._kernels: ModuleType = separable if upright and isotropic else gaussians
+        self._widths, self._positions = key, b""
 
-    def _tabulate(self, atoms: Atoms) -> None:
+    def _take_positions(self, xyz: Floats) -> None:
         """A map is usually sampled where the last structure factors were calculated."""
-        key = self._blur, atoms.xyz.tobytes(), atoms.b.tobytes(), atoms.b_aniso.tobytes()
-        if key == self._tabulated:
+        if len(xyz) != len(self._share) or not np.isfinite(xyz.sum()):
+            raise ValueError("an atom has a position that is missing or not finite")
+        if (key := xyz.tobytes()) == self._positions:
             return
-        centre = atoms.xyz @ self.lattice.to_grid.T
-        covariance = atoms.b_aniso @ self._to_covariance
-        covariance += (atoms.b + self._blur)[:, None] * self._metric
+        atoms = xyz @ self.lattice.to_grid.T, self._covariance
         grid = self._metric, self.lattice.shape
         self._runs = gaussians.tabulate(
-            *self._terms, self._cut, centre, covariance, *grid, self._table, self._place
+            *self._terms, self._cut, *atoms, *grid, self._table, self._place
         )
-        upright = np.abs(self._metric[4:]).max() < 1e-9 * self._metric[2]
-        self._kernels: ModuleType = separable if upright and not atoms.b_aniso.any() else gaussians
-        self._reached, self._tabulated = self._slabs_reached(), key
+        self._reached = _slabs_reached(self._place, len(self._grid), self._slabs[0].stop)
+        self._positions = key
 
 
-def _in_place(transform: Callable[..., Complexes], array: Complexes, axis: int, norm: str) -> None:
-    result = transform(array, axis=axis, norm=norm, overwrite_x=True)
-    if not np.may_share_memory(result, array):
-        array[:] = result
+@kernel
+def _slabs_reached(place: Ints, nx: int, thickness: int) -> Mask:
+    """In a cell of many copies, the one copy of the model leaves most slabs empty."""
+    reach, reached = np.zeros(nx, np.int64), np.zeros((nx - 1) // thickness + 1, np.bool_)
+    for g in range(len(place)):
+        reach[place[g, 0]] = max(reach[place[g, 0]], min(place[g, 3] + 1, nx))
+    for x in range(nx):
+        if reach[x]:
+            for plane in range(x - reach[x], x + reach[x] + 1):
+                reached[plane % nx // thickness] = True
+    return reached
 
 
 def _least_eigenvalue(tensors: Floats) -> Floats:

@@ -216,15 +216,22 @@ def spread(
 
 @kernel
 def sample(
-    table: Floats, place: Ints, start: Ints, grid: Floats, out: Floats, values: Floats, where: Ints
+    table: Floats,
+    place: Ints,
+    start: Ints,
+    grid: Floats,
+    chosen: Ints,
+    out: Floats,
+    values: Floats,
+    where: Ints,
 ) -> None:
-    """Each atom's overlap with the grid, and its derivatives with respect to the atom's centre.
+    """Each chosen atom's overlap with the grid, and its derivatives by the atom's centre.
 
     A row of ``out`` gains the overlap, the gradient, and the Hessian as 11 22 33 12 13 23.
     """
     nx, ny, row = grid.shape
     plane, first, half, one = ny * row, np.int64(0), np.float32(0.5), np.float32(1)
-    for i in range(len(out)):
+    for i in chosen:
         for g in range(start[i], start[i + 1]):
             factor = table[g, FACTOR]
             m = mx = my = mz = mxx = myy = mzz = mxy = mxz = myz = fill(0.0)

@@ -1,4 +1,4 @@
-"""The grid over a crystal's primitive cell, and where each reflection lies in its transform.
+"""The grid over a crystal's primitive cell, and the indices of each reflection's copies on it.
 
 Only the model's own atoms are spread, as if the space group were P1. Symmetry enters afterwards:
 F(h) = Σ F₁(hR) exp(2πi h·t), over the operations (R, t).
@@ -10,17 +10,14 @@ import numpy as np
 from cctbx import crystal
 from scipy.fft import next_fast_len
 
-from rrr_cctbx.arrays import Complexes, Floats, Ints
-from rrr_cctbx.kernels import kernel
+from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.density.spectrum import Spectrum
 from rrr_cctbx.simd import WIDTH
 
-_BLOCK_ROWS = 16
 OVERSAMPLING = 1.25  # of the grid, over the coarsest that can hold the reflections
 
 
 class Lattice:
-    """The spectrum has shape (nx, 2 k_max + 1, l_max + 1); negative h and k count from the end."""
-
     def __init__(self, symmetry: crystal.symmetry, indices: Ints) -> None:
         cell, group = symmetry.unit_cell(), symmetry.space_group()
         to_fractional = np.reshape(cell.fractionalization_matrix(), (3, 3))
@@ -36,40 +33,15 @@ class Lattice:
         allowed = np.abs(exact - copies).max(axis=2) < 1e-6  # by the lattice's centring
         copies[~allowed] = 0
 
-        self.limits: Ints = np.abs(copies).max(axis=(0, 1), initial=0)
+        limits = np.abs(copies).max(axis=(0, 1), initial=0)
         reciprocal = to_primitive @ to_fractional
-        self.shape: Ints = _grid_shape(reciprocal, self.limits, s_max)
+        self.shape: Ints = _grid_shape(reciprocal, limits, s_max)
         self.to_grid: Floats = self.shape[:, None] * reciprocal  # Cartesian Å to grid steps
         # How much larger 1/d² is for the nearest alias of a reflection than for the reflection.
         self.alias_margin = (_shortest(self.to_grid) - s_max) ** 2 - s_max**2
 
-        # The forward FFT holds conj F₁(h) for l ≥ 0, which is also F₁(−h).
-        self.spectrum_shape = (self.shape[0], 2 * self.limits[1] + 1, self.limits[2] + 1)
-        sign = np.where(copies[..., 2] < 0, -1, 1)
-        held = np.moveaxis(copies * sign[..., None], 2, 0)
-        self.slot: Ints = np.ascontiguousarray(
-            np.ravel_multi_index(tuple(held), self.spectrum_shape, mode="wrap"), dtype=np.uint32
-        )
-        # Blocks of the spectrum that between them hold every line along x with a reflection on it.
-        depth = np.zeros(self.spectrum_shape[1], dtype=int)
-        np.maximum.at(depth, held[1].ravel(), held[2].ravel() + 1)
-        rows = [slice(k, k + _BLOCK_ROWS) for k in range(0, len(depth), _BLOCK_ROWS)]
-        self.blocks = [np.s_[:, each, : depth[each].max()] for each in rows if depth[each].any()]
-        self.sign: Floats = np.ascontiguousarray(-sign, dtype=np.float32)
         phase = group.n_ltr() * allowed * np.exp(2j * np.pi * (indices @ shifts.T))
-        self.phase: Complexes = np.ascontiguousarray(phase, dtype=np.complex64)
-
-    def gather(self, spectrum: Complexes, scale: Floats) -> Complexes:
-        """Scaled structure factors from the transform of one copy of the model."""
-        f = np.empty(len(scale), dtype=complex)
-        _gather(spectrum.reshape(-1), self.slot, self.sign, self.phase, scale, f)
-        return f
-
-    def scatter(self, coefficients: Complexes, scale: Floats, spectrum: Complexes) -> None:
-        """The adjoint of ``gather``, laid out for an unnormalised real inverse FFT."""
-        spectrum.fill(0)
-        _scatter(spectrum.reshape(-1), self.slot, self.sign, self.phase, scale, coefficients)
-        spectrum[:, :, 0] *= 2  # the inverse FFT counts every other plane twice
+        self.spectrum = Spectrum(self.shape, copies, phase)
 
 
 def _primitive_axes(symmetry: crystal.symmetry) -> Floats:
@@ -98,33 +70,7 @@ def _grid_shape(reciprocal: Floats, limits: Ints, s_max: float) -> Ints:
     least = np.maximum(np.maximum(np.ceil(wanted - 0.5), 2 * limits + 1), [2, 2, WIDTH])
     while True:
         shape = np.array([next_fast_len(int(n), real=True) for n in least], dtype=np.int64)
+        shape[0] = 2 * next_fast_len(int(least[0] + 1) // 2, real=True)  # planes go in pairs
         if _shortest(shape[:, None] * reciprocal) > 1.96 * OVERSAMPLING * s_max:
             return shape
         least += 1
-
-
-@kernel
-def _gather(
-    spectrum: Complexes, slot: Ints, sign: Floats, phase: Complexes, scale: Floats, f: Complexes
-) -> None:
-    for i in range(len(f)):
-        real = imaginary = np.float32(0)
-        for j in range(slot.shape[1]):
-            value, turn = spectrum[slot[i, j]], phase[i, j]
-            real += value.real * turn.real - sign[i, j] * value.imag * turn.imag
-            imaginary += value.real * turn.imag + sign[i, j] * value.imag * turn.real
-        f[i] = complex(real * scale[i], imaginary * scale[i])
-
-
-@kernel
-def _scatter(
-    spectrum: Complexes, slot: Ints, sign: Floats, phase: Complexes, scale: Floats, f: Complexes
-) -> None:
-    for i in range(len(f)):
-        real, imaginary = np.float32(f[i].real * scale[i] / 2), np.float32(f[i].imag * scale[i] / 2)
-        for j in range(slot.shape[1]):
-            turn = phase[i, j]
-            spectrum[slot[i, j]] += complex(
-                real * turn.real + imaginary * turn.imag,
-                sign[i, j] * (imaginary * turn.real - real * turn.imag),
-            )

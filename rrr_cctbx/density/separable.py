@@ -2,7 +2,7 @@
 
 If the atoms are isotropic and the grid's z axis is perpendicular to the others, a Gaussian is a
 function of x and y times one profile along z. It is handled in tiles of up to WIDTH rows by WIDTH
-columns, plane after plane, and the rows' factors pass from plane to plane by two multiplications.
+columns, two planes at a time, and the rows' factors pass on by two multiplications.
 """
 
 import math
@@ -28,18 +28,37 @@ from rrr_cctbx.simd import WIDTH, exp2, fill, load, ramp, store, total
 
 # A box meets the ellipsoid at which a Gaussian is cut only at six points, so it can be smaller.
 _SAVING = 1.0
+_TRIM = 1.0  # grid steps that a box may lose on each side, if that saves a tile
 
 
 @kernel
-def _box(table: Floats, g: int) -> tuple[int, int, int, int, int, int]:
-    """The first step from the nearest grid point, and the number of points, along x, y and z."""
+def _box(table: Floats, g: int, odd: int) -> tuple[int, int, int, int, int, int]:
+    """The first step from the nearest grid point, and the number of points, along x, y and z.
+
+    Along x it counts pairs of planes, each beginning on an even one. ``odd`` is 1 if the nearest
+    plane is odd.
+    """
     qxx, qyy, qxy, cut = table[g, QXX], table[g, QYY], table[g, QXY], table[g, CUT] - _SAVING
     scale = 2 * cut / (qxx * qyy - qxy * qxy)
     across_x, across_y = math.sqrt(scale * qyy), math.sqrt(scale * qxx)
-    x, y = math.ceil(table[g, X] - across_x), math.ceil(table[g, Y] - across_y)
-    planes, rows = int(table[g, X] + across_x) + 1 - x, int(table[g, Y] + across_y) + 1 - y
-    columns = WIDTH * (int((math.sqrt(2 * cut / table[g, QZZ]) - 0.25) * (2 / WIDTH)) + 1)
-    return x, planes, y, rows, math.floor(table[g, Z]) + 1 - columns // 2, columns
+    across_y = min(across_y, _whole_tiles(across_y) / 2 - 0.01)
+    middle, y = table[g, X] + odd, math.ceil(table[g, Y] - across_y)
+    first, last = math.ceil((middle - across_x - 1) / 2), math.floor((middle + across_x) / 2)
+    rows = int(table[g, Y] + across_y) + 1 - y
+    columns = _whole_tiles(math.sqrt(2 * cut / table[g, QZZ]))
+    return (
+        2 * first - odd,
+        last + 1 - first,
+        y,
+        rows,
+        math.floor(table[g, Z]) + 1 - columns // 2,
+        columns,
+    )
+
+
+@kernel
+def _whole_tiles(half_width: float) -> int:
+    return WIDTH * (int((half_width - _TRIM) * (2 / WIDTH)) + 1)
 
 
 @kernel
@@ -70,7 +89,7 @@ def spread(
         centre = place[g, 0] - first if place[g, 0] >= first else place[g, 0] - first + nx
         if held <= centre - place[g, 3] and centre + place[g, 3] < nx:
             continue
-        x0, planes, y0, rows, z0, columns = _box(table, g)
+        x0, pairs, y0, rows, z0, columns = _box(table, g, place[g, 0] & 1)
         change = exp2(fill(-table[g, QXX]))
         for y in range(y0, y0 + rows, WIDTH):
             for z in range(z0, z0 + columns, WIDTH):
@@ -78,29 +97,40 @@ def spread(
                 profile *= table[g, HEIGHT] * weight[g]
                 x, top = (centre + x0) % nx, (place[g, 1] + y) % ny * row
                 column, count = (place[g, 2] + z) % (row - WIDTH), min(y0 + rows - y, WIDTH)
-                for _ in range(planes):
+                for _ in range(pairs):
+                    store(values, 0, factors)
+                    factors, ratios = factors * ratios, ratios * change
+                    store(values, WIDTH, factors)
+                    factors, ratios = factors * ratios, ratios * change
                     if x < held:
-                        store(values, 0, factors)
                         origin, at, k, left = x * plane + column, top, 0, np.float32(count)
                         while left > 0:
-                            added = profile * values[0, np.uint64(k)]
-                            store(slab, origin + at, load(slab, origin + at) + added)
+                            near, far = origin + at, origin + plane + at
+                            u, v = values[0, np.uint64(k)], values[0, np.uint64(k + WIDTH)]
+                            store(slab, near, load(slab, near) + profile * u)
+                            store(slab, far, load(slab, far) + profile * v)
                             at, k, left = at + row if at + row < plane else 0, k + 1, left - one
-                    factors, ratios = factors * ratios, ratios * change
-                    x = x + 1 if x + 1 < nx else 0
+                    x = x + 2 if x + 2 < nx else 0
     fold(slab)
 
 
 @kernel
 def sample(
-    table: Floats, place: Ints, start: Ints, grid: Floats, out: Floats, values: Floats, where: Ints
+    table: Floats,
+    place: Ints,
+    start: Ints,
+    grid: Floats,
+    chosen: Ints,
+    out: Floats,
+    values: Floats,
+    where: Ints,
 ) -> None:
     """See ``gaussians.sample``."""
     nx, ny, row = grid.shape
     plane, one = ny * row, np.float32(1)
-    for i in range(len(out)):
+    for i in chosen:
         for g in range(start[i], start[i + 1]):
-            x0, planes, y0, rows, z0, columns = _box(table, g)
+            x0, pairs, y0, rows, z0, columns = _box(table, g, place[g, 0] & 1)
             change = exp2(fill(-table[g, QXX]))
             for y in range(y0, y0 + rows, WIDTH):
                 for z in range(z0, z0 + columns, WIDTH):
@@ -109,19 +139,25 @@ def sample(
                     column, count = (place[g, 2] + z) % (row - WIDTH), min(y0 + rows - y, WIDTH)
                     dx = np.float32(x0) - table[g, X]
                     m = mx = mxx = m2 = m2x = m3 = fill(0.0)
-                    for _ in range(planes):
+                    for _ in range(pairs):
                         store(values, 0, factors)
+                        factors, ratios = factors * ratios, ratios * change
+                        store(values, WIDTH, factors)
+                        factors, ratios = factors * ratios, ratios * change
                         origin, at, k, left = x * plane + column, top, 0, np.float32(count)
-                        s1 = s2 = fill(0.0)  # sums of running sums give the moments in y
+                        # Sums of running sums give the moments in y.
+                        s1 = s2 = t1 = t2 = fill(0.0)
                         while left > 0:
                             s1 += load(grid, origin + at) * values[0, np.uint64(k)]
-                            s2 += s1
-                            m3 += s2
+                            t1 += load(grid, origin + plane + at) * values[0, np.uint64(k + WIDTH)]
+                            s2, t2 = s2 + s1, t2 + t1
+                            m3 += s2 + t2
                             at, k, left = at + row if at + row < plane else 0, k + 1, left - one
-                        m, mx, mxx = m + s1, mx + s1 * dx, mxx + s1 * (dx * dx)
-                        m2, m2x = m2 + s2, m2x + s2 * dx
-                        factors, ratios = factors * ratios, ratios * change
-                        x, dx = x + 1 if x + 1 < nx else 0, dx + one
+                        ex = dx + one
+                        m, mx = m + (s1 + t1), mx + s1 * dx + t1 * ex
+                        mxx = mxx + s1 * (dx * dx) + t1 * (ex * ex)
+                        m2, m2x = m2 + (s2 + t2), m2x + s2 * dx + t2 * ex
+                        x, dx = x + 2 if x + 2 < nx else 0, ex + one
                     end = np.float32(y + count) - table[g, Y]
                     zs = ramp() + (np.float32(z) - table[g, Z])
                     myy = (end * end * m - (end + end + one) * m2 + (m3 + m3)) * profile

@@ -1,5 +1,6 @@
 """Disulfides: pair the sulfur atoms in the cheapest way, and bond each pair."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from rrr_cctbx.arrays import Floats, Ints
-from rrr_cctbx.projections.distances import Distances
+from rrr_cctbx.kernels import kernel
+from rrr_cctbx.projections.distances import NO_LIMIT, Distances
 
 
 @dataclass(frozen=True)
@@ -30,20 +32,42 @@ class Disulfides:
 
     def matching(self, replicas: Floats) -> Distances:
         """The bonds that take the least movement to make, between indices into ``replicas``."""
-        images = replicas @ self.operators[:, :, :3].transpose(0, 2, 1)
-        images += self.operators[:, None, :, 3]
-        lengths = np.linalg.norm(replicas[:, None] - images[:, None], axis=3)  # (k, 2n, 2n)
-        costs = (lengths - np.clip(lengths, self.low, self.high)) ** 2
-        pairs = _cheapest_matching(costs.min(axis=0))
-        operator = costs[:, pairs[:, 0], pairs[:, 1]].argmin(axis=0)
+        cost, operator = _costs(replicas, self.operators, self.low, self.high)
+        pairs = _cheapest_matching(cost)
         low, high = np.full(len(pairs), self.low), np.full(len(pairs), self.high)
-        return Distances(pairs, low, high, operator, self.operators)
+        return Distances(pairs, low, high, operator[pairs[:, 0], pairs[:, 1]], self.operators)
+
+
+@kernel
+def _costs(xyz: Floats, operators: Floats, low: float, high: float) -> tuple[Floats, Ints]:
+    """For each two atoms, the least squared error of a bond, and the operator that gives it."""
+    size = len(xyz)
+    cost, operator = np.full((size, size), NO_LIMIT), np.zeros((size, size), np.int64)
+    for k in range(len(operators)):
+        for j in range(size):
+            x, y, z = (
+                _image(operators, k, xyz, j, 0),
+                _image(operators, k, xyz, j, 1),
+                _image(operators, k, xyz, j, 2),
+            )
+            for i in range(size):
+                length = math.sqrt(
+                    (xyz[i, 0] - x) ** 2 + (xyz[i, 1] - y) ** 2 + (xyz[i, 2] - z) ** 2
+                )
+                square = (length - min(max(length, low), high)) ** 2
+                if i != j and square < cost[i, j]:
+                    cost[i, j], operator[i, j] = square, k
+    return cost, operator
+
+
+@kernel
+def _image(m: Floats, k: int, xyz: Floats, j: int, a: int) -> float:
+    return m[k, a, 0] * xyz[j, 0] + m[k, a, 1] * xyz[j, 1] + m[k, a, 2] * xyz[j, 2] + m[k, a, 3]
 
 
 def _cheapest_matching(cost: Floats) -> Ints:
     """Pairs that use each index once. An assignment will not do: it admits odd cycles."""
-    index = np.arange(len(cost))
-    favourite = np.where(index[:, None] == index, np.inf, cost).argmin(axis=1)
+    index, favourite = np.arange(len(cost)), cost.argmin(axis=1)
     if np.array_equal(favourite[favourite], index):
         return np.column_stack([index, favourite])[index < favourite]
     pairs = np.column_stack(np.triu_indices(len(cost), 1))

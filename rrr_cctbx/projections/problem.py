@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rrr_cctbx.arrays import Complexes, Floats, Ints
-from rrr_cctbx.kernels import kernel, parallel_map
+from rrr_cctbx.kernels import kernel
 from rrr_cctbx.projections.concur import Concur
 from rrr_cctbx.projections.constraint import Constraint
-from rrr_cctbx.projections.structure_factors import DensityReplicas, StructureFactors
+from rrr_cctbx.projections.structure_factors import DensityReplicas, StructureFactors, shifted_array
+from rrr_cctbx.rrr import shifted
 
 
 @dataclass(frozen=True)
@@ -19,19 +20,16 @@ class Point:
     replicas: Floats  # (r, 3) positions in Å, constraint after constraint
     density: DensityReplicas
 
-    def __add__(self, other: "Point") -> "Point":
-        return Point(self.replicas + other.replicas, self.density + other.density)
-
-    def __sub__(self, other: "Point") -> "Point":
-        return Point(self.replicas - other.replicas, self.density - other.density)
-
-    def __rmul__(self, factor: float) -> "Point":
-        return Point(factor * self.replicas, factor * self.density)
-
     @property
     def xyz(self) -> Floats:
         """The positions of the atoms at the last concur projection."""
         return self.density.positions[-1]
+
+
+@shifted.register
+def _(x: Point, factor: float, a: Point, b: Point) -> Point:
+    replicas = shifted_array(x.replicas, factor, a.replicas, b.replicas)
+    return Point(replicas, shifted(x.density, factor, a.density, b.density))
 
 
 class Problem:
@@ -66,13 +64,9 @@ class Problem:
 
     def divide_positions(self, replicas: Floats) -> Floats:
         nearest = np.empty_like(replicas)
-
-        def project(index: int) -> None:
-            constraint, rows = self.constraints[index], self.rows[index]
+        for constraint, rows in zip(self.constraints, self.rows, strict=True):
             own = replicas[rows].reshape(*constraint.atoms.shape, 3)
             nearest[rows] = constraint.project(own).reshape(-1, 3)
-
-        parallel_map(project, range(len(self.rows)))
         return nearest
 
     def moment(self, replicas: Floats) -> Floats:

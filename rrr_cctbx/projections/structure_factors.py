@@ -9,10 +9,15 @@ at every iteration: a weighted sum of the atom's own past positions, and one sha
 """
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from rrr_cctbx.arrays import Complexes, Floats
+from rrr_cctbx.kernels import kernel
+from rrr_cctbx.rrr import shifted
+
+Array = TypeVar("Array", Floats, Complexes)
 
 # The weights c_j fall by 1 − β at each step. Older positions merge into their weighted mean.
 REMEMBERED = 10
@@ -20,7 +25,7 @@ REMEMBERED = 10
 
 @dataclass(frozen=True)
 class DensityReplicas:
-    """A point of a vector space: it can be added, subtracted and multiplied by a number."""
+    """A point of a vector space, to which ``rrr.shifted`` applies."""
 
     weights: tuple[float, ...]  # c_j
     positions: tuple[Floats, ...]  # r_j, each (n, 3) in Å, the oldest first; never changed
@@ -32,32 +37,37 @@ class DensityReplicas:
         """Each replica is the transform of its atom."""
         return DensityReplicas((1.0,), (xyz,), f_calc, np.zeros_like(f_calc))
 
-    def __rmul__(self, factor: float) -> "DensityReplicas":
-        weights = tuple(factor * weight for weight in self.weights)
-        return DensityReplicas(weights, self.positions, factor * self.own, factor * self.shared)
 
-    def __add__(self, other: "DensityReplicas") -> "DensityReplicas":
-        weights, positions = self._past_with(other, 1)
-        while len(weights) > REMEMBERED and abs(weights[0] + weights[1]) > 1e-6 * abs(weights[0]):
-            share = weights[1] / (weights[0] + weights[1])
-            positions = (positions[0] + share * (positions[1] - positions[0]), *positions[2:])
-            weights = (weights[0] + weights[1], *weights[2:])
-        return DensityReplicas(weights, positions, self.own + other.own, self.shared + other.shared)
+@shifted.register
+def _(x: DensityReplicas, factor: float, a: DensityReplicas, b: DensityReplicas) -> DensityReplicas:
+    past = {id(xyz): xyz for xyz in x.positions + b.positions + a.positions}
+    total = dict.fromkeys(past, 0.0)
+    for replicas, share in (a, factor), (b, -factor), (x, 1.0):
+        for weight, xyz in zip(replicas.weights, replicas.positions, strict=True):
+            total[id(xyz)] += share * weight
+    weights = tuple(weight for weight in total.values() if weight != 0)
+    positions = tuple(xyz for key, xyz in past.items() if total[key] != 0)
+    while len(weights) > REMEMBERED and abs(weights[0] + weights[1]) > 1e-6 * abs(weights[0]):
+        share = weights[1] / (weights[0] + weights[1])
+        positions = (positions[0] + share * (positions[1] - positions[0]), *positions[2:])
+        weights = (weights[0] + weights[1], *weights[2:])
+    own = x.own if a.own is b.own else shifted_array(x.own, factor, a.own, b.own)
+    shared = shifted_array(x.shared, factor, a.shared, b.shared)
+    return DensityReplicas(weights, positions, own, shared)
 
-    def __sub__(self, other: "DensityReplicas") -> "DensityReplicas":
-        past = self._past_with(other, -1)
-        return DensityReplicas(*past, self.own - other.own, self.shared - other.shared)
 
-    def _past_with(
-        self, other: "DensityReplicas", sign: int
-    ) -> tuple[tuple[float, ...], tuple[Floats, ...]]:
-        positions = {id(xyz): xyz for xyz in self.positions + other.positions}
-        weights = dict.fromkeys(positions, 0.0)
-        for replicas, factor in (self, 1), (other, sign):
-            for weight, xyz in zip(replicas.weights, replicas.positions, strict=True):
-                weights[id(xyz)] += factor * weight
-        kept = [key for key in positions if weights[key] != 0]
-        return tuple(weights[key] for key in kept), tuple(positions[key] for key in kept)
+def shifted_array(x: Array, factor: float, a: Array, b: Array) -> Array:
+    """x + factor (a − b) in one pass, for arrays of one shape and type."""
+    flat = (each.ravel().view(float) for each in (x, a, b))
+    out = np.empty(x.shape, x.dtype)
+    _shift(out.ravel().view(float), factor, *flat)
+    return out
+
+
+@kernel
+def _shift(out: Floats, factor: float, x: Floats, a: Floats, b: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = x[i] + factor * (a[i] - b[i])
 
 
 @dataclass(frozen=True)
