@@ -1,10 +1,10 @@
 """The default run on experimental data sets.
 
-python -m benchmarks.real FOLDER [--only NAME ...] [--split | --again | --traps]
+python -m benchmarks.real FOLDER [--only NAME ...] [--split] [--again] [--traps SEED ...]
 
 FOLDER holds the sets as SETS names them. --split adds a run with split.mode=auto. --again passes
-the output through a second run. --traps then swaps labels in ten residues, relaxes them into traps
-and counts how many the default run restores.
+the output through a second run. For each seed, --traps swaps labels in ten residues, relaxes them
+into traps and counts how many the default run restores.
 """
 
 import argparse
@@ -40,6 +40,15 @@ def relabelled(record: dict) -> int:
     return sum(group["changed"] and group["certainty"] == "sure" for group in record["groups"])
 
 
+def traps(name: str, rest: list[str], work: Path, seed: int) -> str:
+    original, stem = work / f"{name}.pdb", f"{name}_{seed}"
+    swapped = set_traps(original, work / f"{stem}_swapped.pdb", seed)
+    refine([f"{stem}_swapped.pdb", *rest, "protocol=refine"], work, f"{stem}_trapped")
+    refine([f"{stem}_trapped.pdb", *rest], work, f"{stem}_freed")
+    counts = (restored(original, work / f"{stem}_{k}.pdb", swapped) for k in ("trapped", "freed"))
+    return "{} → {} of {}".format(*counts, len(swapped))
+
+
 def row(name: str, args: argparse.Namespace, work: Path) -> list[object]:
     model, *rest = arguments(args.folder, name)
     rest += args.parameters
@@ -57,14 +66,7 @@ def row(name: str, args: argparse.Namespace, work: Path) -> list[object]:
     if args.again:
         cells.append(relabelled(refine([f"{name}.cif", *rest], work, f"{name}_again")[0]))
     if args.traps:
-        swapped = set_traps(work / f"{name}.pdb", work / f"{name}_swapped.pdb")
-        refine([f"{name}_swapped.pdb", *rest, "protocol=refine"], work, f"{name}_trapped")
-        refine([f"{name}_trapped.pdb", *rest], work, f"{name}_freed")
-        counts = (
-            restored(work / f"{name}.pdb", work / f"{name}_{k}.pdb", swapped)
-            for k in ("trapped", "freed")
-        )
-        cells.append("{} → {} of {}".format(*counts, len(swapped)))
+        cells.append(", ".join(traps(name, rest, work, seed) for seed in args.traps))
     return cells
 
 
@@ -79,8 +81,9 @@ def main() -> None:
         "again": "Relabelled again",
         "traps": "Right: trapped → freed",
     }
-    for option in extras:
-        parser.add_argument(f"--{option}", action="store_true")
+    parser.add_argument("--split", action="store_true")
+    parser.add_argument("--again", action="store_true")
+    parser.add_argument("--traps", nargs="+", type=int, metavar="SEED")
     args = parser.parse_args()
     header = ["Set", "R-work", "R-free", "Bond rmsd/Å", "Clashes", "Groups relabelled", "Seconds"]
     header += [title for option, title in extras.items() if getattr(args, option)]

@@ -14,42 +14,35 @@ from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.crystal.bonding import Sites
 from rrr_cctbx.crystal.conformers import Conformers
 
-_RESIDUES, _RESOLVED, _APART = 10, 0.3, 5.0  # how many; Å between conformers; Å between residues
+_RESIDUES = 10
+_RESOLVED, _SEPARATED = 0.6, 1.0  # Å between conformers: to be scored, and to be swapped alone
+_LEAST_OCCUPANCY = 0.2
 _BACKBONE = "N", "CA", "C", "O"
 
 
-def set_traps(model: Path, path: Path) -> list[Ints]:
-    """Swap by turns one atom and the end of a side chain; return each residue's (k, 2) sites.
+def set_traps(model: Path, path: Path, seed: int) -> list[Ints]:
+    """Swap by turns one atom and a side chain, in residues drawn at random.
 
-    Each swap leaves at least half of its residue's resolved sites alone. Swapping them all would
-    only rename the conformers, which no data can undo.
+    Returns each residue's resolved sites, shape (k, 2). A side chain is swapped whole if its
+    backbone is resolved. Otherwise that would only rename the conformers, so its end is swapped.
     """
-    source = iotbx.pdb.input(str(model))
+    source, random = iotbx.pdb.input(str(model)), np.random.default_rng(seed)
     hierarchy = source.construct_hierarchy()
     conformers, atoms = Conformers.of(hierarchy), hierarchy.atoms()
-    xyz = atoms.extract_xyz().as_numpy_array()
+    xyz, occupancy = atoms.extract_xyz().as_numpy_array(), atoms.extract_occ().as_numpy_array()
     sites = np.array(
         [s for s in conformers.split_sites() if len(s) == 2 and conformers.polymer[s[0]]]
     )
-    sites = sites[np.linalg.norm(_separation(xyz, sites), axis=1) >= _RESOLVED]
-    residues = [
-        sites[conformers.residue[sites[:, 0]] == k]
-        for k in np.unique(conformers.residue[sites[:, 0]])
-    ]
+    sites = sites[(_apart(xyz, sites) >= _RESOLVED) & (occupancy[sites].min(1) >= _LEAST_OCCUPANCY)]
     chosen: list[Ints] = []
-    for own in sorted(residues, key=len, reverse=True):
-        side = own[[conformers.atom_names[atom] not in _BACKBONE for atom in own[:, 0]]]
-        centre = xyz[own[:, 0]].mean(axis=0)
-        near = any(
-            np.linalg.norm(xyz[other[:, 0]].mean(axis=0) - centre) < _APART for other in chosen
-        )
-        if len(own) > 1 and len(side) and not near and len(chosen) < _RESIDUES:
-            swapped = (
-                side[-max(1, (len(own) - 1) // 2) :]
-                if len(chosen) % 2
-                else side[len(side) // 2][None]
-            )
-            for i, j in swapped.tolist():
+    for residue in random.permutation(np.unique(conformers.residue[sites[:, 0]])):
+        own = sites[conformers.residue[sites[:, 0]] == residue]
+        names = np.array(conformers.atom_names)[own[:, 0]]
+        side = own[~np.isin(names, _BACKBONE)]
+        wide = side[_apart(xyz, side) >= _SEPARATED]
+        if len(own) > 1 and len(wide) and len(chosen) < _RESIDUES:
+            chain = side if "CA" in names else side[-max(1, len(side) // 2) :]
+            for i, j in (chain if len(chosen) % 2 else random.choice(wide, 1)).tolist():
                 a, b = atoms[i], atoms[j]
                 (a.xyz, a.b, a.uij), (b.xyz, b.b, b.uij) = (b.xyz, b.b, b.uij), (a.xyz, a.b, a.uij)
             chosen.append(own)
@@ -60,22 +53,27 @@ def set_traps(model: Path, path: Path) -> list[Ints]:
 def restored(original: Path, model: Path, residues: list[Ints]) -> int:
     """How many residues have every resolved atom labelled as in ``original``.
 
-    A side chain whose backbone is not resolved may have its conformers renamed as a whole.
+    One whose Cα is not resolved, or that has no split neighbour, may be renamed as a whole: nothing
+    but contacts ties its letters to the rest.
     """
     first, second = (iotbx.pdb.input(str(path)).construct_hierarchy() for path in (original, model))
     ids = Sites(first).ids
     conformers, results = Conformers.of(first), [score(second, first).right]
     pairs = np.array([site for site in conformers.split_sites() if len(site) == 2])
     renamed = second.atoms().extract_xyz().as_numpy_array()
-    alone = [own for own in residues if not {ids[i].name for i in own[:, 0]} & set(_BACKBONE)]
-    pairs = pairs[
-        np.isin(conformers.residue[pairs[:, 0]], [conformers.residue[o[0, 0]] for o in alone])
+    split = conformers.residue[pairs[:, 0]]
+    alone = [
+        own
+        for own in residues
+        if "CA" not in {ids[i].name for i in own[:, 0]}
+        or not np.any(np.abs(split - conformers.residue[own[0, 0]]) == 1)
     ]
+    pairs = pairs[np.isin(split, [conformers.residue[own[0, 0]] for own in alone])]
     renamed[pairs] = renamed[pairs[:, ::-1]]
     second.atoms().set_xyz(flex.vec3_double(renamed))
     results.append(score(second, first).right)
     return sum(any(all(right[ids[i]] for i in own[:, 0]) for right in results) for own in residues)
 
 
-def _separation(xyz: Floats, sites: Ints) -> Floats:
-    return xyz[sites[:, 0]] - xyz[sites[:, 1]]
+def _apart(xyz: Floats, sites: Ints) -> Floats:
+    return np.linalg.norm(xyz[sites[:, 0]] - xyz[sites[:, 1]], axis=1)

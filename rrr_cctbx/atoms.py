@@ -7,6 +7,7 @@ import numpy as np
 from rrr_cctbx.arrays import Floats, Ints, Mask
 
 B_PER_U = 8 * np.pi**2
+AS_MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])  # from 11 22 33 12 13 23
 
 
 @dataclass(frozen=True)

@@ -39,3 +39,4 @@ class Outcome:
     groups: tuple[Group, ...] = ()
     edits: tuple[Edit, ...] = ()
     notes: tuple[str, ...] = ()  # sentences for the end of the log: "Nothing to untangle: …"
+    rebuilt: tuple[str, ...] = ()  # "A 32 Asp: conformer B moved by 3.1 Å"

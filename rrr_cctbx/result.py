@@ -33,6 +33,7 @@ class Result:
     initial: Statistics
     final: Statistics
     groups: tuple[Group, ...]
+    rebuilt: tuple[str, ...]
     edits: tuple[Edit, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
@@ -85,4 +86,4 @@ class Result:
                 f" Conformer groups: {len(self.groups)}; relabelled: {changed};"
                 f" undetermined: {undetermined}."
             )
-        return text
+        return text + (f" Side chains rebuilt: {len(self.rebuilt)}." if self.rebuilt else "")

@@ -23,5 +23,5 @@ def refined(crystal, *assignments, blind=False):
     refinement = Refinement(crystal, params(*assignments), Monitor(), blind=blind)
     refinement.cycle("test", 8, tune=False)
     refinement.settle(thorough=True)
-    refinement.relaxer.linearise()
+    refinement.relaxer.centre()
     return refinement

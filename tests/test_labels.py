@@ -110,15 +110,32 @@ def test_distant_moves_confirmed_together_cost_what_they_do_alone():
     polymer = landscape.topology.conformers.polymer[swaps.ends[:, 0]]
     wide = np.flatnonzero(polymer & (np.linalg.norm(swaps.separation(landscape.p), axis=1) > 0.5))
     trials = search.judge(Move(swaps, wide[[k]]) for k in range(0, len(wide), 5))
-    base, start = refinement.settle(thorough=True), landscape.p.copy()
+    refinement.settle(thorough=True)
+    start = landscape.p.copy()
     confirmed = confirm(refinement, trials)
     assert len(confirmed) > 1
     assert np.array_equal(landscape.p, start)
     for k, together in confirmed.items():
-        landscape.p = start.copy()
-        trials[k].apply(landscape)
-        alone = refinement.settle(thorough=True, occupancies=False) - base
-        assert together.cost == pytest.approx(alone, rel=0.2, abs=5)
+        alone = confirm(refinement, [trials[k]])[0]
+        assert together.cost == pytest.approx(alone.cost, rel=0.2, abs=5)
+
+
+def test_a_try_moves_its_focus_alone_and_shares_out_the_true_cost():
+    made = specimen()
+    refinement = refined(made.crystal(made.truth))
+    landscape, residue = refinement.landscape, refinement.landscape.topology.conformers.residue
+    base, start, focus = refinement.relaxer.objective(), landscape.p.copy(), residue == 4
+    branch = landscape.branch()
+    branch.p[:, :3] += np.where(residue[:, None] == 3, 0.03, 0.2 * focus[:, None])
+    tried = branch.p.copy()
+    cost, after = refinement.try_out(branch, np.flatnonzero(focus), False), branch.p
+    heavy = ~landscape.topology.conformers.hydrogen
+    assert np.array_equal(landscape.p, start)
+    assert np.array_equal(after[heavy & ~focus], tried[heavy & ~focus])
+    assert after[heavy & focus, :3] == pytest.approx(start[heavy & focus, :3], abs=0.08)
+    landscape.p = after
+    assert cost.sum() > 20
+    assert cost.sum() == pytest.approx(refinement.relaxer.objective() - base, rel=0.02)
 
 
 def test_a_trap_is_undone_and_accounted_for(trapped, outcome):

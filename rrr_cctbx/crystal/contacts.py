@@ -6,11 +6,12 @@ from typing import NamedTuple
 import mmtbx.model
 import numpy as np
 from cctbx import crystal, geometry_restraints
-from scipy.spatial import cKDTree
 
 from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.geometry import cartesian_operator
+from rrr_cctbx.kernels import kernel
+from rrr_cctbx.sparse import distinct
 
 _SAME_PLACE = 0.3  # Å; two images of an atom this close are one atom on a special position
 _DONOR, _ACCEPTOR, _BOTH, _HYDROGEN = 1, 2, 3, 4
@@ -83,13 +84,9 @@ class ContactFinder:
         """Every pair that comes within ``buffer`` of touching under some choice of labels."""
         size, reach = len(xyz), self._distance.max() + buffer
         images = images_near(self._symmetry, xyz, xyz, reach)
-        near = cKDTree(xyz).sparse_distance_matrix(
-            cKDTree(images.xyz), reach, output_type="ndarray"
-        )
-        i, j, operator = near["i"], images.atom[near["j"]], images.operator[near["j"]]
-        close = near["v"] < self._distance[0, self._kind[i], self._kind[j]] + buffer
-        close &= (i < j) | ((operator > 0) & ((i != j) | (near["v"] > _SAME_PLACE)))
-        i, j, operator = i[close], j[close], operator[close]
+        limits = self._distance[0] + buffer
+        i, found = _close_pairs(images.xyz, images.atom, self._kind, limits, reach).T
+        j, operator = images.atom[found], images.operator[found]
 
         keys = []
         for twin in self._conformers.twin.T:
@@ -97,7 +94,7 @@ class ContactFinder:
             a, b, op = twin[i[both]], twin[j[both]], operator[both]
             a, b = np.where((op == 0) & (a > b), [b, a], [a, b])
             keys.append((op * size + a) * size + b)
-        rest, j = np.divmod(np.unique(np.concatenate(keys)), size)
+        rest, j = np.divmod(distinct(np.concatenate(keys)), size)
         operator, i = np.divmod(rest, size)
 
         bonds = self._bonds_between(xyz, i, j, images.operators[operator])
@@ -124,6 +121,55 @@ class ContactFinder:
             same = np.linalg.norm(miss, axis=1) < _SAME_PLACE
             bonds[rows[same]] = np.minimum(bonds[rows[same]], counts[entry[same]])
         return bonds
+
+
+def _close_pairs(xyz: Floats, atom: Ints, kind: Ints, limits: Floats, reach: float) -> Ints:
+    """Rows of an atom and an image that lie within their kinds' limit, which is at most ``reach``.
+
+    The first images are the atoms themselves, and each pair of those stands once.
+    """
+    cells = np.floor((xyz - xyz.min(axis=0)) / reach).astype(np.int64) + 1
+    _, rows, columns = cells.max(axis=0) + 2
+    cell = cells @ [rows * columns, columns, 1]
+    order = np.argsort(cell, kind="stable")
+    neighbours = np.array([(x * rows + y) * columns for x in (-1, 0, 1) for y in (-1, 0, 1)])
+    own, which = np.unique(cell[: len(kind)], return_inverse=True)
+    runs = np.searchsorted(cell[order], own[:, None, None] + neighbours[:, None] + [-1, 2])
+    pairs = np.empty((0, 2), dtype=np.int64)
+    images = xyz[order], order, kind[atom[order]], atom[order]
+    count = 30 * len(kind)
+    while count > len(pairs):
+        pairs = np.empty((count, 2), dtype=np.int64)
+        count = _scan(xyz, kind, which, runs, *images, limits**2, pairs)
+    return pairs[:count]
+
+
+@kernel
+def _scan(
+    xyz: Floats,
+    kind: Ints,
+    which: Ints,
+    runs: Ints,
+    sites: Floats,
+    image: Ints,
+    image_kind: Ints,
+    atom: Ints,
+    limits: Floats,
+    pairs: Ints,
+) -> int:
+    """Count the pairs, and store as many as there is room for."""
+    count = 0
+    for i in range(len(kind)):
+        for run in range(runs.shape[1]):
+            for k in range(runs[which[i], run, 0], runs[which[i], run, 1]):
+                x, y, z = sites[k, 0] - xyz[i, 0], sites[k, 1] - xyz[i, 1], sites[k, 2] - xyz[i, 2]
+                square = x * x + y * y + z * z
+                close = square < limits[kind[i], image_kind[k]] and image[k] > i
+                if close and (atom[k] != i or square > _SAME_PLACE**2):
+                    if count < len(pairs):
+                        pairs[count, 0], pairs[count, 1] = i, image[k]
+                    count += 1
+    return count
 
 
 def _bonded_pairs(shells: list, symmetry: crystal.symmetry, size: int) -> tuple[Ints, Ints, Floats]:

@@ -18,7 +18,9 @@ OVERSAMPLING = 1.25  # of the grid, over the coarsest that can hold the reflecti
 
 
 class Lattice:
-    def __init__(self, symmetry: crystal.symmetry, indices: Ints) -> None:
+    def __init__(
+        self, symmetry: crystal.symmetry, indices: Ints, oversampling: float = OVERSAMPLING
+    ) -> None:
         cell, group = symmetry.unit_cell(), symmetry.space_group()
         to_fractional = np.reshape(cell.fractionalization_matrix(), (3, 3))
         to_primitive = _primitive_axes(symmetry)
@@ -35,7 +37,7 @@ class Lattice:
 
         limits = np.abs(copies).max(axis=(0, 1), initial=0)
         reciprocal = to_primitive @ to_fractional
-        self.shape: Ints = _grid_shape(reciprocal, limits, s_max)
+        self.shape: Ints = _grid_shape(reciprocal, limits, oversampling * s_max)
         self.to_grid: Floats = self.shape[:, None] * reciprocal  # Cartesian Å to grid steps
         # How much larger 1/d² is for the nearest alias of a reflection than for the reflection.
         self.alias_margin = (_shortest(self.to_grid) - s_max) ** 2 - s_max**2
@@ -63,14 +65,14 @@ def _shortest(basis: Floats) -> float:
     return float(np.linalg.norm(steps @ basis, axis=1).min())
 
 
-def _grid_shape(reciprocal: Floats, limits: Ints, s_max: float) -> Ints:
-    """The smallest fast FFT sizes that keep every alias 2 × OVERSAMPLING × s_max away."""
+def _grid_shape(reciprocal: Floats, limits: Ints, s_held: float) -> Ints:
+    """The smallest fast FFT sizes that keep every alias 2 × s_held away."""
     per_axis = 1 / np.linalg.norm(reciprocal, axis=1)
-    wanted = per_axis * 2 * OVERSAMPLING * s_max / _shortest(per_axis[:, None] * reciprocal)
+    wanted = per_axis * 2 * s_held / _shortest(per_axis[:, None] * reciprocal)
     least = np.maximum(np.maximum(np.ceil(wanted - 0.5), 2 * limits + 1), [2, 2, WIDTH])
     while True:
         shape = np.array([next_fast_len(int(n), real=True) for n in least], dtype=np.int64)
         shape[0] = 2 * next_fast_len(int(least[0] + 1) // 2, real=True)  # planes go in pairs
-        if _shortest(shape[:, None] * reciprocal) > 1.96 * OVERSAMPLING * s_max:
+        if _shortest(shape[:, None] * reciprocal) > 1.96 * s_held:
             return shape
         least += 1

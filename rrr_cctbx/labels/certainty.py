@@ -65,16 +65,21 @@ def _ways_back(landscape: Landscape, swaps: Swaps, before: Floats) -> list[Move]
     return [Move(swaps, np.flatnonzero(units)) for units in sets]
 
 
-def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
-    """A group is a connected run of sites that changed alike or share their best alternative."""
+def find_groups(search: Search, before: Floats, after: Floats) -> tuple[Group, ...]:
+    """A group is a connected run of sites that changed alike or share their best alternative.
+
+    ``after`` is the search's model, relaxed further. What slid past each other then is not sure.
+    """
     landscape, conformers = search.landscape, search.landscape.topology.conformers
     sites = conformers.site.max() + 1
-    resolved = np.zeros(sites, dtype=bool)
+    resolved, slid = np.zeros((2, sites), dtype=bool)
     for swaps in search.swaps:
-        apart = np.linalg.norm(swaps.separation(landscape.p), axis=1) >= RESOLVED
-        resolved[conformers.site[swaps.ends[apart, 0]]] = True
+        then, now = swaps.separation(landscape.p), swaps.separation(after)
+        site, apart = conformers.site[swaps.ends[:, 0]], np.linalg.norm(now, axis=1) >= RESOLVED
+        resolved[site[apart]] = True
+        slid[site[apart & (np.sum(then * now, axis=1) < 0)]] = True
 
-    former = former_labels(conformers, before, landscape.p[:, :3])
+    former = former_labels(conformers, before, after)
     change = {
         int(conformers.site[site[0]]): relabelling(conformers, former, site)
         for site in conformers.split_sites()
@@ -82,10 +87,11 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
     best = np.full(sites, -1)
     for rank, rival in reversed(list(enumerate(_alternatives(search)))):
         best[rival.turned] = rank
-    kinds: dict[str | int, int] = {}
+    kinds: dict[tuple, int] = {}
     kind = np.full(sites, -1)
     for site in np.flatnonzero(resolved).tolist():
-        kind[site] = kinds.setdefault(change[site] or int(best[site]), len(kinds))
+        alike = change[site] or int(best[site])
+        kind[site] = kinds.setdefault((alike, slid[site]), len(kinds))
     bonds = np.unique(conformers.site[landscape.topology.bonds], axis=0)
     bonds = bonds[np.isin(bonds, list(change)).all(axis=1)]
     for _ in range(3):  # unresolved sites join a neighbour
@@ -106,6 +112,10 @@ def find_groups(search: Search, before: Floats) -> tuple[Group, ...]:
         around = _bonded_to(members, bonds) & resolved if words else None
         margin = _margin(alternatives, shown, around)
         undone = [search.trials[search.key(move)].cost for move in moves if _undoes(move, former)]
+        if words and undone:  # it may not have stayed undone, but slid back at no cost
+            margin = min(margin, max(0.0, min(undone)))
+        if slid[shown].any():
+            margin = 0.0
         names = dict.fromkeys(conformers.residue_names[atom] for atom in first[[0, -1]])
         groups.append(
             Group(

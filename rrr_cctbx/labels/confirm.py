@@ -2,13 +2,13 @@
 
 The local fit overestimates the cost of a swap, sometimes severalfold, where atoms have bent far to
 suit the wrong labels or the occupancies differ. Close calls are therefore relaxed for real.
-The change in the objective is a sum over atoms, so each move is charged with those around it.
+Each move is charged with the atoms around it.
 """
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.arrays import Ints
 from rrr_cctbx.labels.swaps import turned_units
 from rrr_cctbx.labels.trial import Trial
 from rrr_cctbx.relax.landscape import Landscape
@@ -21,22 +21,14 @@ _SHARE = 0.2  # of its stretch, from which a move is allowed to change the occup
 
 def confirm(refinement: Refinement, trials: list[Trial]) -> dict[int, Trial]:
     """Correct the first trial, and the others that can run beside it; keyed by their position."""
-    landscape, relaxer = refinement.landscape, refinement.relaxer
+    landscape = refinement.landscape
     regions, occupancies = _batch(landscape, trials)
-    start, shape = landscape.p.copy(), landscape.shape.copy()
-    before, residual, energies = landscape.atoms(), relaxer.residual(), landscape.energy_by_atom()
+    start, branch = landscape.p, landscape.branch()
+    branch.shape = landscape.shape.copy()
     for k in regions:
-        trials[k].apply(landscape)
-    landscape.list_contacts(anew=True)
-    refinement.settle(thorough=True, occupancies=occupancies)
-
-    # The misfit is nearly quadratic in F, so its change is the mean residual times the change of F.
-    mean = ((residual + relaxer.residual()) / 2).ravel()
-    cost: Floats = landscape.energy_by_atom() - energies
-    for sign, atoms in ((1, landscape.atoms()), (-1, before)):
-        cost += sign * atoms.occupancy * relaxer.engine.gradients(atoms, mean).occupancy
-    after, landscape.p, landscape.shape = landscape.p, start, shape
-    landscape.list_contacts(anew=True)
+        trials[k].apply(branch)
+    cost = refinement.try_out(branch, np.concatenate([*regions.values()]), occupancies)
+    after = branch.p
     return {
         k: trials[k]._replace(
             cost=float(cost[region].sum()),

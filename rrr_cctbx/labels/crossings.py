@@ -7,6 +7,7 @@ import numpy as np
 
 from rrr_cctbx.arrays import Floats
 from rrr_cctbx.crystal.conformers import Conformers
+from rrr_cctbx.labels.changes import in_words
 from rrr_cctbx.labels.swaps import RESOLVED
 from rrr_cctbx.outcome import Group
 
@@ -21,12 +22,13 @@ def crossings(conformers: Conformers, before: Floats, after: Floats) -> tuple[Gr
         turned = (np.sum(was * now, axis=1) < 0) & (np.linalg.norm(now, axis=1) >= RESOLVED)
         for atom in i[turned & ~conformers.hydrogen[i]].tolist():
             crossed[conformers.residue_names[atom]][f"{first} and {second}"].append(atom)
-    groups, names = [], conformers.atom_names
+    groups = []
     for residue, swaps in crossed.items():
         sites = conformers.site[[atom for atoms in swaps.values() for atom in atoms]]
         changes = tuple(
-            f"{residue}: {', '.join(names[i] for i in atoms)} swapped between {pair}"
+            line
             for pair, atoms in swaps.items()
+            for line in in_words(conformers, np.array(atoms), f"swapped between {pair}")
         )
         members = tuple(np.flatnonzero(np.isin(conformers.site, sites)).tolist())
         groups.append(Group(residue, members, True, False, margin=0.0, gain=0.0, changes=changes))

@@ -20,7 +20,7 @@ import numpy as np
 from cctbx import xray
 
 from rrr_cctbx.arrays import Floats, Ints, Mask
-from rrr_cctbx.atoms import Atoms
+from rrr_cctbx.atoms import AS_MATRIX, Atoms
 from rrr_cctbx.density.engine import Engine
 from rrr_cctbx.density.gaussians import form_factors
 from rrr_cctbx.kernels import kernel
@@ -30,7 +30,6 @@ LAST_STEP = 1e-6  # Å; tangent steps end when they are shorter, as in the paper
 MAP_ERROR = 1e-4  # Å; the map is sampled again if its expansion may put an atom further off
 MOST_SAMPLINGS = 4
 
-_SQUARE = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])  # from 11 22 33 12 13 23 to a matrix
 _IDENTITY = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
 
 
@@ -173,7 +172,7 @@ def _autocorrelations(
         sums[i] = np.exp(outer @ tensor[i] / -2) @ known[key]
     second = np.maximum(sums[:, :3].sum(axis=1), 1e-300)
     k_squared = (2 * np.pi) ** 2
-    stiffness = np.ascontiguousarray(k_squared * sums[:, _SQUARE])
+    stiffness = np.ascontiguousarray(k_squared * sums[:, AS_MATRIX])
     return stiffness, k_squared * sums[:, 6] / second / 10
 
 

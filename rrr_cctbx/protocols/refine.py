@@ -26,6 +26,9 @@ refine
   occupancies = True
     .type = bool
     .help = "Refine one occupancy for each connected conformer group."
+  rotamers = True
+    .type = bool
+    .help = "With protocol=untangle, try other rotamers for side chains that have conformers."
 }
 """
 _CYCLES, _ITERATIONS = 4, 6

@@ -18,10 +18,10 @@ from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.labels.search import Search
 from rrr_cctbx.monitor import Monitor, State
 from rrr_cctbx.outcome import Edit
+from rrr_cctbx.relax.evidence import Evidence
 from rrr_cctbx.relax.refinement import Refinement
 from rrr_cctbx.split import states, waters
 from rrr_cctbx.split.draft import Draft
-from rrr_cctbx.split.evidence import Evidence
 from rrr_cctbx.split.ledger import Ledger
 from rrr_cctbx.split.rotamers import refit_side_chains
 from rrr_cctbx.split.rotors import turn_rotors

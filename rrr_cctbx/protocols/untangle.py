@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 from libtbx.phil import scope_extract
 
 from rrr_cctbx.arrays import Floats
@@ -14,6 +15,8 @@ from rrr_cctbx.monitor import Monitor, State
 from rrr_cctbx.outcome import Outcome
 from rrr_cctbx.protocols import refine, split
 from rrr_cctbx.relax.refinement import Refinement
+from rrr_cctbx.rotamers.account import rebuilt_side_chains
+from rrr_cctbx.rotamers.refit import refit_rotamers
 
 PHIL = """
 split
@@ -50,21 +53,33 @@ def untangle(
         note = "There was nothing to untangle: no atom that may change has two conformers."
         return replace(refine.finish(refinement, monitor, earlier), notes=(note,))
 
-    for cycle in refine.checkpointed(refinement, monitor, _CYCLES, earlier):
+    examined = (monitor.restored or {}).get("examined", np.full_like(before, np.inf)).copy()
+    saved = {**(earlier or {}), "examined": examined}
+    for cycle in refine.checkpointed(refinement, monitor, _CYCLES, saved):
         if cycle == 0:
             unscramble(landscape, crystal.atoms(), crystal.untangle)
             refinement.cycle("settle", 3, tune=False)
         refinement.cycle("untangle", _ITERATIONS)
-        search = Search(refinement, [params.seed, cycle])
-        gain = search.improve(thorough=cycle > 0)
-        monitor.say(f"Search {cycle + 1}: new labels gain {gain:.1f} in χ².")
-        if cycle == _CYCLES - 1 or (cycle > 0 and gain < _SETTLED):
+        seed, last = [params.seed, cycle], cycle == _CYCLES - 1
+        refitted = 0.0
+        if cycle and params.refine.rotamers:
+            refitted = refit_rotamers(refinement, seed, examined)
+        search = Search(refinement, seed)
+        gain = search.improve(thorough=last or (cycle > 0 and refitted < _SETTLED))
+        rotamers = f", new rotamers {refitted:.1f}" if refitted else ""
+        monitor.say(f"Search {cycle + 1}: new labels gain {gain:.1f} in χ²{rotamers}.")
+        if last or (cycle > 0 and max(gain, refitted) < _SETTLED):
             break
+    # A side chain that has been rebuilt has no labels of the user's left to keep.
+    rebuilt = rebuilt_side_chains(landscape.topology, before, landscape.p[:, :3])
+    before = before.copy()
+    before[rebuilt.atoms] = landscape.p[rebuilt.atoms, :3]
     keep_input_where_unsure(search, before)
-    groups = find_groups(search, before)
 
     # The backbone's targets depend on its conformation, which has changed with the labels.
     crystal = replace(crystal, model=crystal.restrain(crystal.hierarchy(landscape.atoms())))
     refinement = Refinement(crystal, params, monitor, refinement.tuned)
     refinement.cycle("polish", _ITERATIONS)
-    return Outcome(crystal.hierarchy(refinement.finish()), groups)
+    atoms = refinement.finish()
+    groups = find_groups(search, before, atoms.xyz)
+    return Outcome(crystal.hierarchy(atoms), groups, rebuilt=rebuilt.words)

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.sparse import coo_array, diags_array
 from scipy.sparse.linalg import LinearOperator, cg
 
-from rrr_cctbx.arrays import Floats, Mask
+from rrr_cctbx.arrays import Floats, Ints, Mask
+from rrr_cctbx.atoms import AS_MATRIX
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.table import LOG_B, OCCUPANCY
@@ -32,7 +33,6 @@ _BASIS = np.array(
     ]
 )
 _TWICE_OFF_DIAGONAL = np.array([1, 1, 1, 2, 2, 2])
-_AS_MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
 
 
 def supported(crystal: Crystal, topology: Topology) -> bool:
@@ -57,17 +57,21 @@ class Anisotropy:
     def __init__(self, landscape: Landscape) -> None:
         self._landscape = landscape
 
-    def energy(self) -> float:
+    def energy_by_atom(self) -> Floats:
+        """A bond's part is shared between its atoms."""
         free, difference = self._graph()
         x = self._components()
-        along = np.sum(self._directions(difference) * (difference @ x), axis=1)
-        parts = x[free], difference @ x, along
-        return float(sum(np.sum(part**2) / s**2 for part, s in zip(parts, _SIGMA, strict=True)))
+        steps = difference @ x
+        along = np.sum(self._directions(difference) * steps, axis=1)
+        by_bond = np.sum(steps**2, axis=1) / _SIGMA[1] ** 2 + along**2 / _SIGMA[2] ** 2
+        return free * np.sum(x**2, axis=1) / _SIGMA[0] ** 2 + abs(difference).T @ by_bond / 2
 
-    def step(self, slope: Floats) -> None:
+    def step(self, slope: Floats, focus: Ints | None = None) -> None:
         """One Gauss-Newton step, from the misfit's derivatives by b_aniso at the reference."""
         landscape, size = self._landscape, len(slope)
         free, difference = self._graph()
+        if focus is not None:
+            free &= np.bincount(focus, minlength=size) > 0
         directions, fit = self._directions(difference), landscape.fit
         b = np.exp(fit.reference[:, LOG_B])
         scale = b * fit.reference[:, OCCUPANCY]
@@ -96,7 +100,7 @@ class Anisotropy:
             M=diags_array(np.repeat(1 / (normal.diagonal() + prior.diagonal()), 5)),
         )
         shape = ((x + change.reshape(size, 5)) @ _BASIS)[free]
-        least = np.linalg.eigvalsh(shape[:, _AS_MATRIX])[:, 0]
+        least = np.linalg.eigvalsh(shape[:, AS_MATRIX])[:, 0]
         landscape.shape[free] = shape / np.maximum(1, -least / (1 - _LEAST_AXIS))[:, None]
 
     def _components(self) -> Floats:

@@ -35,7 +35,11 @@ class Landscape:
         self.p = p = as_table(atoms)
         self.shape: Floats = atoms.b_aniso / np.exp(p[:, LOG_B, None]) * ~topology.riding[:, None]
         _, p[:, TORSION] = find_riders(topology.geometry, topology.conformers, p, topology.fixed)
-        p[:, OCCUPANCY] = topology.occupancies.project(p[:, OCCUPANCY])
+        self.mend()
+
+    def mend(self) -> None:
+        """After an edit of ``p``: make the occupancies, hydrogens and contacts agree with it."""
+        self.p[:, OCCUPANCY] = self.topology.occupancies.project(self.p[:, OCCUPANCY])
         self.place_riders()
         self.list_contacts(anew=True)
 
@@ -102,6 +106,10 @@ class Landscape:
             self.compliance[free[rows], columns],
         )
 
+    def with_hydrogens(self, atoms: Ints) -> Ints:
+        """These atoms, and all that move with them."""
+        return self.zone(distinct(self.topology.carrier[atoms])).atoms
+
     def pairs_at(self, places: Ints) -> Ints:
         return self._pairs_of.union(places)
 
@@ -114,26 +122,33 @@ class Landscape:
         """Descend within a zone, at fixed occupancies; see ``descend``."""
         return descend(self._objective(), zone, self.p, steps, tolerance, excess)
 
-    def relax_all(self, steps: int, tolerance: float, occupancies: bool = False) -> None:
-        """Descend with the whole model."""
+    def relax_all(
+        self, steps: int, tolerance: float, occupancies: bool = False, focus: Ints | None = None
+    ) -> None:
+        """Descend with the whole model, or with a ``focus`` from ``with_hydrogens``."""
         topology, compliance, objective = self.topology, self.compliance.copy(), self._objective()
-        groups = topology.occupancies
+        groups, size = topology.occupancies, len(self.p)
+        still = np.zeros(size, bool) if focus is None else np.bincount(focus, minlength=size) == 0
         if occupancies:
             member = np.flatnonzero(groups.group >= 0)
             family = groups.family[groups.group[member]]
             # One compliance for each family, or a step would leave the constraints.
             total = np.bincount(family, self.density_stiffness[member, OCCUPANCY])
-            compliance[member, OCCUPANCY] = np.bincount(family)[family] / total[family]
-            held = groups.held(self.p[:, OCCUPANCY], self.fit.reference[: len(self.p), -1])
+            free = np.bincount(family) * (np.bincount(family, still[member]) == 0)
+            compliance[member, OCCUPANCY] = free[family] / total[family]
+            held = groups.held(self.p[:, OCCUPANCY], self.fit.reference[:size, -1])
             objective = self._objective(
                 np.column_stack([member, groups.group[member]]),
                 np.column_stack([groups.sizes, np.where(held[groups.family], groups.family, -1)]),
             )
-        parts = self.p, topology.terms.kind, self.contacts.pairs, topology.riders.atoms
-        atoms, bonded, contacts, riders = (np.arange(len(part)) for part in parts)
+        compliance[still] = 0
+        if focus is None:
+            parts = self.p, topology.terms.kind, self.contacts.pairs, topology.riders.atoms
+            rows = [np.arange(len(part)) for part in (*parts, self.fit.pairs)]
+        else:
+            rows = list(self.zone(focus)[:5])
         variables = np.ascontiguousarray(np.argwhere(compliance))
-        pairs = np.arange(len(self.fit.pairs))
-        zone = Zone(atoms, bonded, contacts, riders, pairs, variables, compliance[compliance != 0])
+        zone = Zone._make([*rows, variables, compliance[compliance != 0]])
         descend(objective, zone, self.p, steps, tolerance, 0.0)
         if occupancies:
             self.p[:, OCCUPANCY] = groups.project(self.p[:, OCCUPANCY])

@@ -59,18 +59,22 @@ class Overlaps:
         """The shells' s² and summed weights, and each atom's form factor in them."""
         return self._s_squared, self._weights, self._factors
 
-    def __call__(self, places: Atoms, atom: Ints, factor: float) -> tuple[Ints, Floats]:
+    def __call__(
+        self, places: Atoms, atom: Ints, factor: float, focus: Ints | None = None
+    ) -> tuple[Ints, Floats]:
         """The pairs, each place with itself first, and ``factor`` times their overlaps.
 
         ``atom`` says whose place each is. The places start with the model's own atoms.
         The columns are d, K, K₁, K₂, K′, K₁′ and K″, where ∇K = −K₁ d, ∇∇K = K₂ d dᵀ − K₁ I and a
-        prime is a derivative by B. Pairs of two atoms are counted twice.
+        prime is a derivative by B. Pairs of two atoms are counted twice, and with a ``focus``
+        they are listed only among its places.
         """
         size, hydrogen = len(places), self._conformers.hydrogen[atom]
         centres = self._centres(places.xyz[: len(self._factors)])[atom] / self.resolution
-        near = cKDTree(centres).query_pairs(_REACH, output_type="ndarray")
+        focus = np.arange(size) if focus is None else focus
+        near = focus[cKDTree(centres[focus]).query_pairs(_REACH, output_type="ndarray")]
         squared = np.sum((centres[near[:, 0]] - centres[near[:, 1]]) ** 2, axis=1)
-        keep = ~hydrogen[near].any(axis=1) | (squared < _HYDROGEN_REACH**2)
+        keep = ~(hydrogen[near[:, 0]] | hydrogen[near[:, 1]]) | (squared < _HYDROGEN_REACH**2)
         pairs = np.vstack([np.repeat(np.arange(size), 2).reshape(-1, 2), near[keep]])
         taper = np.concatenate([np.ones(size), 2 * np.exp(-squared[keep] / (2 * _TAPER**2))])
         # An anisotropic atom is as stiff as a sphere whose B lies toward that of its thinnest axis.
@@ -89,10 +93,12 @@ class Overlaps:
 
     def _centres(self, xyz: Floats) -> Floats:
         """For each atom, the mean of those conformers of its site that lie close to it."""
-        twin = self._conformers.twin
-        apart = np.linalg.norm(xyz[twin] - xyz[:, None], axis=2)
+        split, centres = self._conformers.letter >= 0, xyz.copy()
+        twin = self._conformers.twin[split]
+        apart = np.linalg.norm(xyz[twin] - xyz[split, None], axis=2)
         close = (twin >= 0) & (apart < _SAME_SITE * self.resolution)
-        return np.einsum("nk,nkx->nx", close, xyz[twin]) / close.sum(axis=1)[:, None]
+        centres[split] = np.einsum("nk,nkx->nx", close, xyz[twin]) / close.sum(axis=1)[:, None]
+        return centres
 
 
 @kernel

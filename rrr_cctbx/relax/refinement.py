@@ -6,6 +6,7 @@ import numpy as np
 from libtbx import Auto
 from libtbx.phil import scope_extract
 
+from rrr_cctbx.arrays import Floats, Ints
 from rrr_cctbx.atoms import Atoms
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.monitor import Monitor, State
@@ -17,6 +18,7 @@ from rrr_cctbx.relax.table import OCCUPANCY
 from rrr_cctbx.relax.topology import Topology
 
 _TOLERANCE = 0.002  # χ² for each atom; an iteration that gains less has converged
+_THOROUGH = 6, 1.0  # iterations, and the χ² that two of them must gain
 
 
 class Refinement:
@@ -60,10 +62,31 @@ class Refinement:
 
     def settle(self, thorough: bool = False, occupancies: bool = True) -> float:
         """Relax with the shapes, scales and weights as they are; return the objective."""
-        iterations, tolerance = (
-            (6, 1.0) if thorough else (3, 5 * _TOLERANCE * len(self.landscape.p))
-        )
-        return self.relaxer.run("untangle", iterations, tolerance, occupancies, shapes=False)
+        effort = _THOROUGH if thorough else (3, 5 * _TOLERANCE * len(self.landscape.p))
+        return self.relaxer.run("untangle", *effort, occupancies, shapes=False)
+
+    def try_out(
+        self, branch: Landscape, focus: Ints, occupancies: bool, shapes: bool = False
+    ) -> Floats:
+        """Relax the ``focus`` of an edited branch on the true data. The model is left as it is.
+
+        Returns each atom's share in the amount by which the branch's objective is then higher.
+        """
+        landscape, relaxer = self.landscape, self.relaxer
+        kept, before = dict(vars(landscape)), landscape.atoms()
+        residual, energies = relaxer.residual(), relaxer.restraints_by_atom()
+        landscape.p, landscape.shape = branch.p, branch.shape.copy()
+        landscape.mend()
+        relaxer.run("untangle", *_THOROUGH, occupancies, shapes, landscape.with_hydrogens(focus))
+
+        # The misfit is nearly quadratic in F: its change is the mean residual times that of F.
+        mean = ((residual + relaxer.residual()) / 2).ravel()
+        cost: Floats = relaxer.restraints_by_atom() - energies
+        for sign, atoms in ((1, landscape.atoms()), (-1, before)):
+            cost += sign * atoms.occupancy * relaxer.engine.gradients(atoms, mean).occupancy
+        branch.p, branch.shape = landscape.p, landscape.shape
+        vars(landscape).update(kept)
+        return cost
 
     def finish(self) -> Atoms:
         """Round the occupancies as a model file will, and let the rest make up for it."""

@@ -52,6 +52,7 @@ class Relaxer:
         structure = crystal.structure()
         self.scaling = Scaling(crystal.observations, structure)
         self.engine = FastEngine(structure, self.scaling.indices.reshape(-1, 3))
+        self._latest: tuple[bytes, Complexes] = b"", np.zeros(0, dtype=complex)
         self.likelihood = Likelihood(self.scaling)
         self.overlaps = Overlaps(
             structure, self.likelihood.s_squared, landscape.topology.conformers
@@ -65,8 +66,12 @@ class Relaxer:
         self.overlaps.weigh(self.likelihood.metric.sum(axis=0), b)
 
     def f_calc(self) -> Complexes:
-        values = self.engine.structure_factors(self._landscape.atoms())
-        return values.reshape(self.scaling.indices.shape[:2])
+        """Not to be changed: it is kept until the model is."""
+        landscape = self._landscape
+        if (key := landscape.p.tobytes() + landscape.shape.tobytes()) != self._latest[0]:
+            values = self.engine.structure_factors(landscape.atoms())
+            self._latest = key, values.reshape(self.scaling.indices.shape[:2])
+        return self._latest[1]
 
     def objective(self) -> float:
         return self.likelihood.target(self.f_calc())[1] + self._restraints()
@@ -75,10 +80,6 @@ class Relaxer:
         """The derivatives of the misfit with respect to F_calc."""
         f_calc = self.f_calc()
         return 2 * self.likelihood.weight * (f_calc - self.likelihood.target(f_calc)[0])
-
-    def linearise(self) -> None:
-        """Make the present model the reference of the landscape's local fit."""
-        self._linearise(self.residual(), 1.0)
 
     def centre(self) -> None:
         """Bring the model to the minimum of a fresh local fit that does not lead it astray."""
@@ -107,8 +108,12 @@ class Relaxer:
         tolerance: float,
         occupancies: bool = True,
         shapes: bool = True,
+        focus: Ints | None = None,
     ) -> float:
-        """Iterate until two iterations gain less than ``tolerance``; return the objective."""
+        """Iterate until two iterations gain less than ``tolerance``; return the objective.
+
+        With a ``focus``, its atoms alone move, and the local fit is of no use for the others.
+        """
         landscape, likelihood = self._landscape, self.likelihood
         weight, metric = likelihood.weight, likelihood.metric + 1e-30
         caution, model = _CAUTION, self.f_calc()
@@ -118,11 +123,11 @@ class Relaxer:
             return (metric * x + weight * target) / (metric + weight)
 
         def concur(y: Complexes) -> Complexes:
-            by_b_aniso = self._linearise(2 * metric * (model - y), caution)
-            landscape.relax_all(_STEPS, 0.02 * tolerance, occupancies)
+            by_b_aniso = self._linearise(2 * metric * (model - y), caution, focus)
+            landscape.relax_all(_STEPS, 0.02 * tolerance, occupancies, focus)
             landscape.list_contacts()
             if shapes and self._anisotropy is not None:
-                self._anisotropy.step(by_b_aniso)
+                self._anisotropy.step(by_b_aniso, focus)
             return self.f_calc()
 
         def restart() -> Iterator[rrr.Step[Complexes]]:
@@ -150,17 +155,20 @@ class Relaxer:
                 break
         return history[-1]
 
-    def _restraints(self) -> float:
-        shapes = 0.0 if self._anisotropy is None else self._anisotropy.energy()
-        return float(self._landscape.energy_by_atom().sum()) + shapes
+    def restraints_by_atom(self) -> Floats:
+        shapes = 0.0 if self._anisotropy is None else self._anisotropy.energy_by_atom()
+        return self._landscape.energy_by_atom() + shapes
 
-    def _linearise(self, residual: Complexes, caution: float) -> Floats:
+    def _restraints(self) -> float:
+        return float(self.restraints_by_atom().sum())
+
+    def _linearise(self, residual: Complexes, caution: float, focus: Ints | None = None) -> Floats:
         """Returns the derivatives by b_aniso, which the local fit does not cover."""
         self.reference, self._residual = self._landscape.atoms(), residual.ravel()
         self._caution = caution
         self._slope, by_b_aniso = self._slopes(self.reference)
         size = len(self.reference)
-        overlaps = self.overlaps(self.reference, np.arange(size), caution)
+        overlaps = self.overlaps(self.reference, np.arange(size), caution, focus)
         self._landscape.set_fit(make_local_fit(self.reference, self._slope, *overlaps, size))
         return by_b_aniso * self.reference.occupancy[:, None]
 

@@ -60,6 +60,7 @@ def summary(result: Result) -> str:
     lines = [
         *_section("Changed labels", list(result.changes)),
         *_section("Undetermined groups", undetermined),
+        *_section("Rebuilt side chains", list(result.rebuilt)),
         *_section("Atoms added or removed", edits),
         *_section("Warnings", list(result.warnings)),
         "",
@@ -85,6 +86,7 @@ def diagnosis(result: Result) -> str:
     lines = [
         *_section("Tangles, by the χ² that relabelling gains", tangles),
         *_section("Undetermined groups", undetermined),
+        *_section("Side chains that refinement would rebuild", list(result.rebuilt)),
         "",
         *result.notes,
         f"The model is tangled in {count} place{'s' * (count > 1)}."

@@ -44,6 +44,7 @@ def record(result: Result) -> dict[str, Any]:
             "changes": result.changes,
             "tangles": [group.name for group in result.tangles],
             "groups": [described(group) for group in result.groups],
+            "rebuilt": result.rebuilt,
             "edits": [asdict(edit) for edit in result.edits],
             "notes": result.notes,
             "warnings": result.warnings,

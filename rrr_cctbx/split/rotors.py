@@ -3,10 +3,10 @@
 import numpy as np
 
 from rrr_cctbx.relax.energies import contact_energy
+from rrr_cctbx.relax.evidence import Evidence
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.riding import RIDER, ROTOR
 from rrr_cctbx.relax.table import TORSION
-from rrr_cctbx.split.evidence import Evidence
 
 _TURNS = np.radians(np.arange(0, 360, 30))
 _GAIN = 6.0  # χ²; a rotor stays put for less

@@ -6,8 +6,8 @@ import numpy as np
 
 from rrr_cctbx.arrays import Floats
 from rrr_cctbx.atoms import B_PER_U
+from rrr_cctbx.relax.evidence import Evidence
 from rrr_cctbx.split.draft import Draft, Position, Sites
-from rrr_cctbx.split.evidence import Evidence
 
 AMINO_ACID = "common_amino_acid"
 _LEAST_SPLIT, _WIDEST_SPLIT = 0.15, 1.0  # Å

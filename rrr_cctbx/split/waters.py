@@ -5,8 +5,8 @@ from scipy.spatial import cKDTree
 
 from rrr_cctbx.arrays import Floats
 from rrr_cctbx.crystal.contacts import images_near
+from rrr_cctbx.relax.evidence import Evidence
 from rrr_cctbx.split.draft import Draft, Position, Residue, residue_id
-from rrr_cctbx.split.evidence import Evidence
 from rrr_cctbx.split.states import halves, merged
 
 WATER = "common_water"

@@ -4,20 +4,33 @@ Adding density δ gains 2 ⟨residual, δ⟩ − ‖δ‖² in the relaxer's met
 map, blurred with a typical atom; for the second, the overlap of two such atoms.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from cctbx import maptbx, miller
 from cctbx.array_family import flex
 
-from rrr_cctbx.arrays import Floats, Ints
-from rrr_cctbx.atoms import B_PER_U
+from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.atoms import AS_MATRIX, B_PER_U
+from rrr_cctbx.density.point_map import PointMaps
+from rrr_cctbx.kernels import kernel
 from rrr_cctbx.relax.refinement import Refinement
+from rrr_cctbx.relax.table import dot, mix, position
 
 _LADDER = np.array([1.0, 1.8, 3.2])  # the B values of the maps, in units of the model's median
 _RADII = np.linspace(0, 2, 81)  # at which overlaps are tabulated, in units of the resolution
 _SOLVENT = 4.0  # Å
-_AS_MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])
+
+
+class Cloud(NamedTuple):
+    """Density in the form of typical atoms."""
+
+    xyz: Floats
+    weight: Floats
+    b: Floats
 
 
 class Evidence:
@@ -35,9 +48,13 @@ class Evidence:
         self.strength: Floats = factors @ power / (self._form @ power)  # against the typical atom
 
         residual = relaxer.residual()
-        self._coefficients = -0.5 * residual[0]
-        self._maps = [self._make_map(rung) for rung in range(len(_LADDER))]
-        self._grids = [one.real_map_unpadded(in_place=False) for one in self._maps]
+        group = self.symmetry.space_group()
+        form = np.interp(self._s_squared, self._shells, self._form)
+        self._coefficients = -0.5 * residual * form / np.sqrt(group.order_z() * group.n_ltr())
+        self._maps = PointMaps(self.symmetry, relaxer.scaling.indices.reshape(-1, 3))
+        self._grids = [self._maps.grid(self._blurred(k).ravel()) for k in range(len(_LADDER))]
+        self._step = _RADII[1] * self.resolution
+        self._sincs = np.sinc(2 * np.outer(np.sqrt(self._shells), _RADII * self.resolution))
         # Every atom is given a shape, so that the engine says which way it would stretch.
         shaped = atoms.b_aniso + 1e-6 * np.array([0, 0, 0, 1, 0, 0])
         slope = relaxer.engine.gradients(replace(atoms, b_aniso=shaped), residual.ravel())
@@ -46,9 +63,9 @@ class Evidence:
         # What deleting each atom would cost. At low resolution, bulk solvent would fill the hole.
         self.worth: Floats = atoms.occupancy**2 * (own @ (self._shells > _SOLVENT**-2))
         stiffness = atoms.occupancy**2 * (own @ self._shells**2) / 120 + 1e-9
-        tensor = slope.b_aniso[:, _AS_MATRIX] * (1 + np.eye(3)) / 2
+        tensor = slope.b_aniso[:, AS_MATRIX] * (1 + np.eye(3)) / 2
         tensor -= np.trace(tensor, axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
-        self._stretch = atoms.b_aniso[:, _AS_MATRIX] - tensor / (2 * stiffness[:, None, None])
+        self._stretch = atoms.b_aniso[:, AS_MATRIX] - tensor / (2 * stiffness[:, None, None])
         self._stretch_stiffness = stiffness
         # What all atoms have in common is the crystal's, and the overall scale takes it up.
         ordered = heavy & self.topology.conformers.polymer & (self.topology.conformers.letter < 0)
@@ -71,26 +88,37 @@ class Evidence:
 
     def residual_at(self, xyz: Floats, rung: int) -> Floats:
         """⟨residual, typical atom⟩ at each of (..., 3) positions, with B = ``ladder[rung]``."""
-        points = flex.vec3_double(np.ascontiguousarray(xyz).reshape(-1, 3))
-        values = maptbx.real_space_target_simple_per_site(
-            self.symmetry.unit_cell(), self._grids[rung], points
-        )
-        return values.as_numpy_array().reshape(xyz.shape[:-1])
+        return self._maps.read(self._grids[rung], xyz)
 
     def overlap(self, distance: Floats | float, b: float) -> Floats:
         """Of two typical atoms whose B values add up to ``b``."""
-        radii = _RADII * self.resolution
-        power = self._weights * self._form**2 * np.exp(-b * self._shells / 4)
-        table = np.sinc(2 * np.outer(radii, np.sqrt(self._shells))) @ power
-        return np.asarray(np.interp(distance, radii, table, right=0))
+        table = self._power(b) @ self._sincs
+        return np.asarray(np.interp(distance, _RADII * self.resolution, table, right=0))
 
-    def density_of(self, atoms: Ints, shares: Floats, xyz: Floats, b: float) -> Floats:
-        """⟨these shares of the model's atoms, typical atom of this B⟩ at each position."""
-        model, total = self.atoms, np.zeros(xyz.shape[:-1])
-        for atom, share in zip(atoms, shares, strict=True):
-            distance = np.linalg.norm(xyz - model.xyz[atom], axis=-1)
-            total += share * self.strength[atom] * self.overlap(distance, b + model.b[atom])
-        return total
+    def overlaps(self, xyz: Floats, b: Floats, other_xyz: Floats, other_b: Floats) -> Floats:
+        """The matrix of them between two lists of typical atoms."""
+        distance = np.linalg.norm(xyz[:, None] - other_xyz, axis=2)
+        waves = np.sinc(2 * distance[..., None] * np.sqrt(self._shells))
+        within = distance < _RADII[-1] * self.resolution
+        return within * np.sum(self._power(b[:, None] + other_b) * waves, axis=2)
+
+    def cloud(self, atoms: Ints, shares: Floats | None = None) -> Cloud:
+        """These atoms of the model, at their own occupancies unless ``shares`` has others."""
+        shares = self.atoms.occupancy[atoms] if shares is None else shares
+        return Cloud(self.atoms.xyz[atoms], shares * self.strength[atoms], self.atoms.b[atoms])
+
+    def reader(self, rung: int, *clouds: Cloud) -> Callable[[Floats], Floats]:
+        """``residual_at``, with these clouds added to the residual."""
+        xyz, weight, b = map(np.concatenate, zip(*clouds, strict=True))
+        tables = weight[:, None] * self._power(b + self.ladder[rung]) @ self._sincs
+        xyz, tables = xyz[weight != 0] / self._step, tables[weight != 0]
+
+        def read(points: Floats) -> Floats:
+            values = self.residual_at(points, rung)
+            _add_radial(values.reshape(-1), points.reshape(-1, 3) / self._step, xyz, tables)
+            return values
+
+        return read
 
     def peaks(self, rung: int, least: float) -> tuple[Floats, Floats]:
         """Where a typical atom would gain at least ``least``, and its occupancy; best first."""
@@ -100,20 +128,34 @@ class Evidence:
             min_distance_sym_equiv=0.0,
             min_cross_distance=1.0,
         )
-        found = self._maps[rung].peak_search(search, verify_symmetry=False).all(max_clusters=2000)
+        found = (
+            self._cctbx_map(rung).peak_search(search, verify_symmetry=False).all(max_clusters=2000)
+        )
         xyz = self.symmetry.unit_cell().orthogonalize(found.sites()).as_numpy_array().reshape(-1, 3)
         return xyz, found.heights().as_numpy_array() / own
 
-    def _make_map(self, rung: int) -> miller.fft_map:
-        f_obs, s_squared = self._f_obs, self._s_squared
-        group = f_obs.space_group()
-        form = np.interp(s_squared, self._shells, self._form) / np.sqrt(
-            group.order_z() * group.n_ltr()
-        )
+    def _power(self, b: Floats | float) -> Floats:
+        return self._weights * self._form**2 * np.exp(np.multiply.outer(b, self._shells / -4))
+
+    def _blurred(self, rung: int) -> Complexes:
+        return self._coefficients * np.exp(-self.ladder[rung] * self._s_squared / 4)
+
+    def _cctbx_map(self, rung: int) -> miller.fft_map:
+        f_obs = self._f_obs
         # A map counts each distinct equivalent once; F_calc counts each operation.
-        repeats = group.order_z() / f_obs.multiplicities().data().as_numpy_array()
-        blur = np.exp(-self.ladder[rung] * s_squared / 4)
-        coefficients = flex.complex_double(self._coefficients * form * repeats * blur)
-        return f_obs.array(data=coefficients).fft_map(
+        repeats = f_obs.space_group().order_z() / f_obs.multiplicities().data().as_numpy_array()
+        return f_obs.array(data=flex.complex_double(self._blurred(rung)[0] * repeats)).fft_map(
             resolution_factor=0.25, symmetry_flags=maptbx.use_space_group_symmetry
         )
+
+
+@kernel
+def _add_radial(values: Floats, points: Floats, centres: Floats, tables: Floats) -> None:
+    """Each centre's table is by distance, in whole units, and zero beyond its end."""
+    for n in range(len(points)):
+        for c in range(len(centres)):
+            d = mix(1.0, position(points, n), -1.0, position(centres, c))
+            if dot(d, d) < (tables.shape[1] - 1) ** 2:
+                distance = math.sqrt(dot(d, d))
+                k = min(int(distance), tables.shape[1] - 2)
+                values[n] += tables[c, k] + (distance - k) * (tables[c, k + 1] - tables[c, k])

@@ -1,0 +1,53 @@
+"""A map that is fine enough to be read between its points."""
+
+import numpy as np
+from cctbx import crystal
+
+from rrr_cctbx.arrays import Complexes, Floats, Ints
+from rrr_cctbx.density.lattice import Lattice
+from rrr_cctbx.kernels import kernel, parallel_map
+from rrr_cctbx.simd import WIDTH, aligned
+
+_OVERSAMPLING = 2.0
+_PLANES_PER_TASK = 16
+
+
+class PointMaps:
+    """Makes maps of Re Σ conj(coefficients) F, where F is that of a point with its copies."""
+
+    def __init__(self, symmetry: crystal.symmetry, indices: Ints) -> None:
+        self._lattice = lattice = Lattice(symmetry, indices, _OVERSAMPLING)
+        # Linear interpolation blurs by a variance of a sixth of a step squared.
+        variance = np.sum(np.linalg.inv(lattice.to_grid) ** 2) / 18
+        self._sharpen = np.exp(2 * np.pi**2 * variance * lattice.s_squared)
+
+    def grid(self, coefficients: Complexes) -> Floats:
+        spectrum, (nx, ny, nz) = self._lattice.spectrum, self._lattice.shape
+        spectrum.scatter(coefficients, self._sharpen)
+        grid = aligned((nx, ny, nz + WIDTH))
+        parallel_map(
+            lambda x: spectrum.give_planes(grid[x : x + _PLANES_PER_TASK], x, spectrum.scratch()),
+            range(0, nx, _PLANES_PER_TASK),
+        )
+        return grid
+
+    def read(self, grid: Floats, xyz: Floats) -> Floats:
+        """At each of (…, 3) Cartesian positions."""
+        return _interpolate(grid, xyz.reshape(-1, 3) @ self._lattice.to_grid.T).reshape(
+            xyz.shape[:-1]
+        )
+
+
+@kernel
+def _interpolate(grid: Floats, points: Floats) -> Floats:
+    nx, ny, row = grid.shape
+    values = np.zeros(len(points))
+    for n in range(len(points)):
+        x, y, z = np.floor(points[n, 0]), np.floor(points[n, 1]), np.floor(points[n, 2])
+        u, v, w = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
+        i, j, k = int(x) % nx, int(y) % ny, int(z) % (row - WIDTH)
+        for plane, share in (i, 1 - u), (i + 1 if i + 1 < nx else 0, u):
+            for line, part in (j, 1 - v), (j + 1 if j + 1 < ny else 0, v):
+                along = (1 - w) * grid[plane, line, k] + w * grid[plane, line, k + 1]
+                values[n] += share * part * along
+    return values

@@ -1,0 +1,1 @@
+"""Side chains that lie in the wrong rotamer, which no exchange of labels can put right."""
