@@ -75,9 +75,9 @@ def find_groups(search: Search, before: Floats, after: Floats) -> tuple[Group, .
     resolved, slid = np.zeros((2, sites), dtype=bool)
     for swaps in search.swaps:
         then, now = swaps.separation(landscape.p), swaps.separation(after)
-        site, apart = conformers.site[swaps.ends[:, 0]], np.linalg.norm(now, axis=1) >= RESOLVED
-        resolved[site[apart]] = True
-        slid[site[apart & (np.sum(then * now, axis=1) < 0)]] = True
+        own, apart = conformers.site[swaps.ends[:, 0]], np.linalg.norm(now, axis=1) >= RESOLVED
+        resolved[own[apart]] = True
+        slid[own[apart & (np.sum(then * now, axis=1) < 0)]] = True
 
     former = former_labels(conformers, before, after)
     change = {

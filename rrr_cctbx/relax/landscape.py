@@ -144,7 +144,7 @@ class Landscape:
         compliance[still] = 0
         if focus is None:
             parts = self.p, topology.terms.kind, self.contacts.pairs, topology.riders.atoms
-            rows = [np.arange(len(part)) for part in (*parts, self.fit.pairs)]
+            rows: list[Ints] = [np.arange(len(part)) for part in (*parts, self.fit.pairs)]
         else:
             rows = list(self.zone(focus)[:5])
         variables = np.ascontiguousarray(np.argwhere(compliance))

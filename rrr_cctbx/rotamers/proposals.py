@@ -27,7 +27,7 @@ class Proposal(NamedTuple):
 
 
 def proposals(split: Split, evidence: Evidence, random: np.random.Generator) -> list[Proposal]:
-    """Each conformer sought anew beside the others, and the two strongest sought together."""
+    """Each conformer sought anew beside the others, and the two strongest together."""
     site = _OmitSite(split, evidence)
     found: list[Proposal] = []
     for proposal in sorted(map(site.scored, site.candidates(random)), key=lambda p: -p.promise):
@@ -77,7 +77,7 @@ class _OmitSite:
         options = [self._value(xyz, moved, rung) for rung in rungs]
         rung = int(np.argmax([value for value, _ in options]))
         value, shares = options[rung]
-        slack = _SLACK + _SHORTFALL * max(before, 0) * np.sum(self._shares[moved] ** 2)
+        slack = _SLACK + _SHORTFALL * max(before, 0) * float(np.sum(self._shares[moved] ** 2))
         b = self._evidence.ladder[rung]
         return Proposal((value - before) / slack, self._split, moved, xyz, b, shares)
 
@@ -90,12 +90,16 @@ class _OmitSite:
         if self._split.alone:
             shares = np.maximum(shares, 2 * _LEAST_SHARE)
             shares *= self._shares.sum() / shares.sum()
-        for k in every:
+        for k in every.tolist():
             xyz = self.present.copy()
             xyz[k] = self._search(xyz, k, shares * (every != k), shares[k], random, far=True)
             yield xyz
-        a, b = np.argsort(-shares, kind="stable")[:2]
+        a, b = np.argsort(-shares, kind="stable")[:2].tolist()
         for first, second in (a, b), (b, a):
+            xyz, seen = self.present.copy(), shares * (every != second)
+            for k in first, second:
+                xyz[k] = self._search(xyz, k, seen * (every != k), shares[k], random, far=True)
+            yield xyz
             xyz, seen = self.present.copy(), shares * (every != second)
             for k in first, second, first:
                 xyz[k] = self._search(xyz, k, seen * (every != k), shares[k], random, far=False)

@@ -10,6 +10,7 @@ from rrr_cctbx.relax.refinement import Refinement
 from rrr_cctbx.relax.table import LOG_B, OCCUPANCY
 from rrr_cctbx.rotamers.proposals import Proposal, proposals
 from rrr_cctbx.rotamers.splits import OUTER, Split, split_side_chains
+from rrr_cctbx.rotamers.torsions import MOVED
 
 # χ² that a change must gain. With more angles to choose, more is gained from noise alone.
 _GAIN, _GAIN_PER_ANGLE = 6.0, 4.0
@@ -43,7 +44,11 @@ def refit_rotamers(refinement: Refinement, seed: list[int], examined: Floats) ->
         for k in regions:
             _apply(tried, waiting[k])
         cost = refinement.try_out(tried, np.concatenate([*regions.values()]), True, shapes=True)
-        good = [k for k, region in regions.items() if cost[region].sum() < -_price(waiting[k])]
+        good = [
+            k
+            for k, region in regions.items()
+            if cost[region].sum() < -_price(waiting[k], landscape.p[:, :3])
+        ]
         changed = [waiting[k].split for k in good]
         waiting = [
             proposal
@@ -68,8 +73,12 @@ def _propose(
     return [proposal for split in seen for proposal in proposals(split, evidence, random)]
 
 
-def _price(proposal: Proposal) -> float:
-    return _GAIN + _GAIN_PER_ANGLE * proposal.split.chain.angles * proposal.moved.sum()
+def _price(proposal: Proposal, xyz: Floats) -> float:
+    """Conformers that trade places choose no new angles."""
+    chain, present = proposal.split.chain, xyz[proposal.split.atoms]
+    apart = np.array([chain.distance(proposal.xyz, each) for each in present])
+    traded = (apart.min(axis=0) < MOVED).all() and (apart.min(axis=1) < MOVED).all()
+    return _GAIN + _GAIN_PER_ANGLE * chain.angles * (0 if traded else int(proposal.moved.sum()))
 
 
 def _batch(landscape: Landscape, waiting: list[Proposal]) -> dict[int, Ints]:

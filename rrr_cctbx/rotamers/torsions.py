@@ -91,10 +91,12 @@ class SideChain:
     ) -> Floats:
         """A beam search from χ1 outward, then small random changes of the best conformations.
 
-        It bends a little at Cβ, or with ``tilt`` at Cα. With ``far``, the search keeps away from ``start``.
+        It bends a little at Cβ, or with ``tilt`` at Cα. With ``far``, it keeps away from ``start``.
         """
         outer, last = self._depth[len(STEM) :], self.angles - 1
-        beam, (scores, strain) = np.tile(start, (_STARTS, 1, 1)), np.zeros((2, _STARTS))
+        beam: Floats = np.tile(start, (_STARTS, 1, 1))
+        scores: Floats = np.zeros(_STARTS)
+        strain: Floats = np.zeros(_STARTS)
         _bent(beam[1:], 1 if tilt else 2, 2 * _TILT, random)
         for k in range(last + 1):
             parent = np.repeat(np.arange(len(beam)), len(_TURNS))
