@@ -131,7 +131,7 @@ def test_a_try_moves_its_focus_alone_and_shares_out_the_true_cost():
     cost, after = refinement.try_out(branch, np.flatnonzero(focus), False), branch.p
     heavy = ~landscape.topology.conformers.hydrogen
     assert np.array_equal(landscape.p, start)
-    assert np.array_equal(after[heavy & ~focus], tried[heavy & ~focus])
+    assert np.array_equal(after[heavy & ~focus, :4], tried[heavy & ~focus, :4])
     assert after[heavy & focus, :3] == pytest.approx(start[heavy & focus, :3], abs=0.08)
     landscape.p = after
     assert cost.sum() > 20

@@ -1,0 +1,86 @@
+"""Refitting side chains: the map against plain sums, and the result against the truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from specimens import params, refined, specimen
+from test_density import error, scene
+
+from rrr_cctbx.density.point_map import PointMaps
+from rrr_cctbx.monitor import Monitor
+from rrr_cctbx.protocols import untangle
+from rrr_cctbx.rotamers.account import rebuilt_side_chains
+from rrr_cctbx.rotamers.splits import OUTER, split_side_chains
+from rrr_cctbx.rotamers.torsions import STEM
+
+
+@pytest.fixture(scope="module")
+def truth():
+    made = specimen()
+    crystal = made.crystal(made.truth)
+    topology = refined(crystal).landscape.topology
+    return made, crystal, topology, split_side_chains(topology, None)
+
+
+def turned(chain, xyz):
+    """In another rotamer of χ1."""
+    return chain._turned(xyz[None].copy(), 0, np.radians([120.0]))[0]
+
+
+@pytest.mark.parametrize("group", ["P1", "C2", "P3121"])
+def test_a_point_map_matches_direct_summation(group):
+    structure, _, indices, noise = scene(group)
+    cell, random = structure.unit_cell(), np.random.default_rng(0)
+    to_fractional = np.reshape(cell.fractionalization_matrix(), (3, 3))
+    coefficients = noise * np.exp(-5 * np.sum((indices @ to_fractional) ** 2, axis=1))
+    xyz, expected = random.uniform(-30, 30, (50, 3)), 0
+    for operation in structure.space_group().all_ops():
+        rotation = np.reshape(operation.r().as_double(), (3, 3))
+        sites = xyz @ to_fractional.T @ rotation.T + operation.t().as_double()
+        expected += (np.exp(2j * np.pi * sites @ indices.T) @ coefficients.conj()).real
+    maps = PointMaps(structure, indices)
+    assert error(maps.read(maps.grid(coefficients), xyz), expected) < 0.05
+
+
+def test_the_search_turns_each_side_chain_back_without_stretching_it(truth):
+    _, crystal, _, splits = truth
+    assert len(splits) > 3
+    for chain, atoms, _ in splits:
+        wanted = crystal.atoms().xyz[atoms[0]]
+
+        def score(beam, chosen, wanted=wanted):
+            return -200 * np.sum((beam - wanted)[:, len(STEM) + chosen] ** 2, axis=(1, 2))
+
+        found = chain.search(turned(chain, wanted), score, np.random.default_rng(0), True, False)
+        assert chain.distance(found, wanted) < 0.4
+        lengths = [np.linalg.norm(xyz[3] - xyz[2]) for xyz in (found, wanted)]
+        assert lengths[0] == pytest.approx(lengths[1])
+
+
+def test_an_exchange_of_labels_is_not_a_rebuild(truth):
+    _, crystal, topology, splits = truth
+    xyz, order = crystal.atoms().xyz, np.arange(len(crystal.atoms()))
+    for split in splits:
+        order[split.atoms[:, OUTER]] = split.atoms[::-1, OUTER]
+    assert rebuilt_side_chains(topology, xyz, xyz[order]).words == ()
+
+
+def test_a_wrong_rotamer_is_rebuilt_and_reported_unless_that_is_switched_off(truth):
+    made, crystal, topology, splits = truth
+    chain, atoms, _ = next(split for split in splits if split.chain.angles > 1)
+    true, xyz = crystal.atoms().xyz, crystal.atoms().xyz
+    xyz[atoms[1]] = turned(chain, true[atoms[1]])
+    xyz += (xyz - true)[topology.leader] * topology.conformers.hydrogen[:, None]
+    wrong = made.crystal(crystal.hierarchy(replace(crystal.atoms(), xyz=xyz)))
+
+    def run(*assignments):
+        outcome = untangle.run(wrong, params(*assignments), Monitor())
+        found = outcome.hierarchy.atoms().extract_xyz().as_numpy_array()
+        return outcome, chain.distance(found[atoms[1]], true[atoms[1]])
+
+    outcome, miss = run()
+    assert miss < 0.3
+    (line,) = outcome.rebuilt
+    assert line.startswith(f"{topology.conformers.residue_names[atoms[0, 0]]}: conformer B moved")
+    assert run("refine.rotamers=False")[1] > 1
