@@ -26,7 +26,9 @@ _threads: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
 
 def kernel(function: Function) -> Function:
     """Compile on first use, cache on disk, and release the interpreter lock while running."""
-    compiler: Any = functools.partial(numba.njit, nogil=True, fastmath=True, error_model="numpy")
+    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    # No kernel is passed as a value, and the wrapper for that takes time to compile.
+    compiler: Any = functools.partial(numba.njit, no_cfunc_wrapper=True, **options)
     try:
         return compiler(cache=True)(function)
     except RuntimeError:  # neither the install nor the home folder is writable

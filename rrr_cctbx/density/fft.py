@@ -61,10 +61,11 @@ def _cross(a: Point, factor: float, b: Point) -> Point:
 
 
 @kernel
-def _turn(a: Point, roots: Floats, j: int, times: int) -> Point:
-    if j == 0:
+def _turn(a: Point, roots: Floats, p: int, j: int) -> Point:
+    """Times root j, a multiple of p. One test of p serves a whole butterfly."""
+    if p == 0:
         return a
-    cos, sin = roots[np.uint64(j * times), 0], roots[np.uint64(j * times), 1]
+    cos, sin = roots[np.uint64(j), 0], roots[np.uint64(j), 1]
     return a[0] * cos - a[1] * sin, a[0] * sin + a[1] * cos
 
 
@@ -84,16 +85,16 @@ def transform(plan: Plan, work: Floats) -> int:
                     a, c = _mix(a, 1.0, c), _mix(a, -1.0, c)
                     b, d = _mix(b, 1.0, d), _mix(b, -1.0, d)
                     put(work, o, _mix(a, 1.0, b))
-                    put(work, o + stride, _turn(_cross(c, 1.0, d), roots, p, 1))
-                    put(work, o + 2 * stride, _turn(_mix(a, -1.0, b), roots, p, 2))
-                    put(work, o + 3 * stride, _turn(_cross(c, -1.0, d), roots, p, 3))
+                    put(work, o + stride, _turn(_cross(c, 1.0, d), roots, p, p))
+                    put(work, o + 2 * stride, _turn(_mix(a, -1.0, b), roots, p, 2 * p))
+                    put(work, o + 3 * stride, _turn(_cross(c, -1.0, d), roots, p, 3 * p))
                 elif radix == 3:
                     c = get(work, i + 2 * part)
                     b, c = _mix(b, 1.0, c), _mix(b, -1.0, c)
                     put(work, o, _mix(a, 1.0, b))
                     a = _mix(a, -0.5, b)
-                    put(work, o + stride, _turn(_cross(a, _SIN_THIRD, c), roots, p, 1))
-                    put(work, o + 2 * stride, _turn(_cross(a, -_SIN_THIRD, c), roots, p, 2))
+                    put(work, o + stride, _turn(_cross(a, _SIN_THIRD, c), roots, p, p))
+                    put(work, o + 2 * stride, _turn(_cross(a, -_SIN_THIRD, c), roots, p, 2 * p))
                 elif radix == 5:
                     c, d = get(work, i + 2 * part), get(work, i + 3 * part)
                     e = get(work, i + 4 * part)
@@ -102,14 +103,18 @@ def transform(plan: Plan, work: Floats) -> int:
                     put(work, o, _mix(_mix(a, 1.0, b), 1.0, c))
                     even = _mix(_mix(a, _COS_FIFTH, b), _COS_TWO_FIFTHS, c)
                     odd = _mix(e, _SIN_TWO_FIFTHS / _SIN_FIFTH, d)
-                    put(work, o + stride, _turn(_cross(even, _SIN_FIFTH, odd), roots, p, 1))
-                    put(work, o + 4 * stride, _turn(_cross(even, -_SIN_FIFTH, odd), roots, p, 4))
+                    put(work, o + stride, _turn(_cross(even, _SIN_FIFTH, odd), roots, p, p))
+                    put(
+                        work, o + 4 * stride, _turn(_cross(even, -_SIN_FIFTH, odd), roots, p, 4 * p)
+                    )
                     even = _mix(_mix(a, _COS_TWO_FIFTHS, b), _COS_FIFTH, c)
                     odd = _mix(d, -_SIN_TWO_FIFTHS / _SIN_FIFTH, e)
-                    put(work, o + 2 * stride, _turn(_cross(even, -_SIN_FIFTH, odd), roots, p, 2))
-                    put(work, o + 3 * stride, _turn(_cross(even, _SIN_FIFTH, odd), roots, p, 3))
+                    put(
+                        work, o + 2 * stride, _turn(_cross(even, -_SIN_FIFTH, odd), roots, p, 2 * p)
+                    )
+                    put(work, o + 3 * stride, _turn(_cross(even, _SIN_FIFTH, odd), roots, p, 3 * p))
                 else:
                     put(work, o, _mix(a, 1.0, b))
-                    put(work, o + stride, _turn(_mix(a, -1.0, b), roots, p, 1))
+                    put(work, o + stride, _turn(_mix(a, -1.0, b), roots, p, p))
         source, target, stride = target, source, stride * radix
     return source
