@@ -143,7 +143,7 @@ def test_a_trap_is_undone_and_accounted_for(trapped, outcome):
     assert before.wrong > 5
     assert score(outcome.hierarchy, trapped.truth).wrong == 0
     changed = [group for group in outcome.groups if group.changed]
-    assert all(group.gain >= SURE for group in changed)
+    assert all(SURE <= group.gain >= group.margin for group in changed)
     words = " ".join(line for group in changed for line in group.changes)
     for atom in before.wrong_atoms:
         assert f"A {atom.number.strip()} {atom.residue.capitalize()}:" in words

@@ -112,8 +112,9 @@ def find_groups(search: Search, before: Floats, after: Floats) -> tuple[Group, .
         around = _bonded_to(members, bonds) & resolved if words else None
         margin = _margin(alternatives, shown, around)
         undone = [search.trials[search.key(move)].cost for move in moves if _undoes(move, former)]
-        if words and undone:  # it may not have stayed undone, but slid back at no cost
-            margin = min(margin, max(0.0, min(undone)))
+        gain = max(0.0, min(undone, default=0.0)) if words else 0.0
+        if words:  # undone, it may slide back at no cost, and so offer no alternative
+            margin = min(margin, gain)
         if slid[shown].any():
             margin = 0.0
         names = dict.fromkeys(conformers.residue_names[atom] for atom in first[[0, -1]])
@@ -126,7 +127,7 @@ def find_groups(search: Search, before: Floats, after: Floats) -> tuple[Group, .
                 changed=bool(words),
                 sure=margin >= SURE,
                 margin=float(margin),
-                gain=float(max(0.0, min(undone, default=0.0))) if words else 0.0,
+                gain=float(gain),
                 changes=in_words(conformers, first, words) if words else (),
             )
         )
