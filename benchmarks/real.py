@@ -85,7 +85,15 @@ def main() -> None:
     parser.add_argument("--again", action="store_true")
     parser.add_argument("--traps", nargs="+", type=int, metavar="SEED")
     args = parser.parse_args()
-    header = ["Set", "R-work", "R-free", "Bond rmsd/Å", "Clashes", "Groups relabelled", "Seconds"]
+    header = [
+        "Set",
+        "R-work",
+        "R-free",
+        "Bond rmsd/Å",
+        "Clashes",
+        "Groups surely relabelled",
+        "Seconds",
+    ]
     header += [title for option, title in extras.items() if getattr(args, option)]
     with tempfile.TemporaryDirectory() as scratch:
         work = args.keep or Path(scratch)
