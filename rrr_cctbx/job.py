@@ -54,7 +54,7 @@ def execute(inputs: Inputs, initial: Statistics, params: scope_extract, monitor:
         initial=initial,
         final=measure(model, fmodel),
         groups=outcome.groups,
-        rebuilt=outcome.rebuilt,
+        _rebuilt=outcome.rebuilt,
         edits=outcome.edits,
         notes=outcome.notes,
         warnings=tuple(dict.fromkeys(monitor.warnings)),

@@ -29,6 +29,12 @@ class Edit:
 
 
 @dataclass(frozen=True)
+class RebuiltSideChain:
+    atoms: tuple[int, ...]  # its heavy atoms beyond Cβ, in all conformers
+    words: str  # "A 32 Asp: conformer B moved by 3.1 Å"
+
+
+@dataclass(frozen=True)
 class Outcome:
     """The final model. Without edits, its atoms are the input's, in the input's order.
 
@@ -39,4 +45,4 @@ class Outcome:
     groups: tuple[Group, ...] = ()
     edits: tuple[Edit, ...] = ()
     notes: tuple[str, ...] = ()  # sentences for the end of the log: "Nothing to untangle: …"
-    rebuilt: tuple[str, ...] = ()  # "A 32 Asp: conformer B moved by 3.1 Å"
+    rebuilt: tuple[RebuiltSideChain, ...] = ()

@@ -9,7 +9,7 @@ from libtbx.phil import scope_extract
 from rrr_cctbx.crystal.statistics import Statistics
 from rrr_cctbx.inputs import Inputs
 from rrr_cctbx.monitor import Progress
-from rrr_cctbx.outcome import Edit, Group
+from rrr_cctbx.outcome import Edit, Group, RebuiltSideChain
 
 _R_NOISE = 0.003
 _CLASH_NOISE = 0.1  # of the input's count; a contact near the limit crosses it by chance
@@ -33,12 +33,12 @@ class Result:
     initial: Statistics
     final: Statistics
     groups: tuple[Group, ...]
-    rebuilt: tuple[str, ...]
     edits: tuple[Edit, ...]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     trace: tuple[Progress, ...]
     timing: Timing
+    _rebuilt: tuple[RebuiltSideChain, ...] = field(repr=False)
     _inputs: Inputs = field(repr=False)
     _params: scope_extract = field(repr=False)
 
@@ -46,6 +46,11 @@ class Result:
     def changes(self) -> tuple[str, ...]:
         """The changes of conformer labels, in plain words."""
         return tuple(change for group in self.groups for change in group.changes)
+
+    @property
+    def rebuilt(self) -> tuple[str, ...]:
+        """The side chains that moved to another rotamer, in plain words."""
+        return tuple(side_chain.words for side_chain in self._rebuilt)
 
     @property
     def tangles(self) -> tuple[Group, ...]:

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 import tiny
 
-from rrr_cctbx.outcome import Edit, Group, Outcome
+from rrr_cctbx.outcome import Edit, Group, Outcome, RebuiltSideChain
 
 MARKUP = "<img src=x onerror=alert(1)></script>'''\"$HOME{{7*7}}\\"
 PREFIX = "<b>$HOME & é"
@@ -53,7 +53,9 @@ def run(desk, protocol):
             Group("A 2 Ser", serine, True, True, 30.0, 80.0, (f"OG swapped {MARKUP}",)),
         )
         edits = (Edit("removed", MARKUP, MARKUP),)
-        return Outcome(crystal.hierarchy(replace(old, xyz=xyz)), groups, edits, (MARKUP,))
+        rebuilt = (RebuiltSideChain(cysteine[:1], "B 1 Cys: conformer B moved by 2.0 Å"),)
+        hierarchy = crystal.hierarchy(replace(old, xyz=xyz))
+        return Outcome(hierarchy, groups, edits, (MARKUP,), rebuilt)
 
     protocol(relabel)
     assert desk.launch(f"output.prefix='{PREFIX}'", files=(name, "data.mtz")) == 0, desk.err
@@ -205,15 +207,16 @@ def test_the_coot_script_loads_the_maps_and_steps_through_the_groups(run, monkey
     assert all({f, phi} <= set(gemmi.read_mtz_file(m).column_labels()) for m, f, phi, *_ in maps)
     serine = [position(model, name) for name in run["groups"][3]["atoms"]]
     assert list(coot.set_rotation_centre.call_args.args) in serine
-    keys["]"]()
-    keys["]"]()
+    for _ in range(3):
+        keys["]"]()
     names["include_waters"]()
     keys["["]()
     assert [call.args[0] for call in coot.add_status_bar_text.call_args_list] == [
-        "1 of 2: A 2 Ser: swapped, margin 30.0",
-        f"2 of 2: {MARKUP}: undetermined, margin 2.0",
-        "1 of 2: A 2 Ser: swapped, margin 30.0",
-        "3 of 3: W 1 HOH: undetermined, margin 0.1",
+        "1 of 3: A 2 Ser: swapped, margin 30.0",
+        "2 of 3: B 1 Cys: conformer B moved by 2.0 A",
+        f"3 of 3: {MARKUP}: undetermined, margin 2.0",
+        "1 of 3: A 2 Ser: swapped, margin 30.0",
+        "4 of 4: W 1 HOH: undetermined, margin 0.1",
     ]
 
 
@@ -230,7 +233,8 @@ seen = {"conformer": colours("name OG")}
 cmd.keyword["by_certainty"][0]()
 cmd.keyword["go_to_group"][0]("1")
 seen["certainty"] = [colours(s)[0] for s in ("name OG", "chain B", "chain W and resi 2")]
-seen["counts"] = [cmd.count_atoms(s) for s in ("all", "swapped", "undetermined", "confirmed")]
+selections = "all", "swapped", "undetermined", "confirmed", "rebuilt"
+seen["counts"] = [cmd.count_atoms(s) for s in selections]
 seen["centre"] = list(cmd.get_position())
 json.dump(seen, open("seen.json", "w"))
 """
@@ -251,6 +255,6 @@ def test_pymol_runs_its_script_from_a_moved_folder(run):
     seen = json.loads(Path("seen.json").read_text())
     assert seen["conformer"] == ["0072b2", "e69f00"]
     assert seen["certainty"] == ["d55e00", "cc79a7", "009e73"]
-    assert seen["counts"] == [run["final"]["atoms"], 2, 9, 2]
+    assert seen["counts"] == [run["final"]["atoms"], 2, 9, 2, 1]
     serine = [position(str(folder / f"{PREFIX}.cif"), name) for name in run["groups"][3]["atoms"]]
     assert seen["centre"] == pytest.approx(np.mean(serine, axis=0), abs=0.01)

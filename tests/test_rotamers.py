@@ -52,7 +52,10 @@ def test_the_search_turns_each_side_chain_back_without_stretching_it(truth):
         def score(beam, chosen, wanted=wanted):
             return -200 * np.sum((beam - wanted)[:, len(STEM) + chosen] ** 2, axis=(1, 2))
 
-        found = chain.search(turned(chain, wanted), score, np.random.default_rng(0), True, False)
+        found, *others = chain.shortlist(
+            turned(chain, wanted), score, np.random.default_rng(0), True
+        )
+        assert max(chain.distance(other, found) for other in others) > 0.5
         assert chain.distance(found, wanted) < 0.4
         lengths = [np.linalg.norm(xyz[3] - xyz[2]) for xyz in (found, wanted)]
         assert lengths[0] == pytest.approx(lengths[1])
@@ -63,7 +66,7 @@ def test_an_exchange_of_labels_is_not_a_rebuild(truth):
     xyz, order = crystal.atoms().xyz, np.arange(len(crystal.atoms()))
     for split in splits:
         order[split.atoms[:, OUTER]] = split.atoms[::-1, OUTER]
-    assert rebuilt_side_chains(topology, xyz, xyz[order]).words == ()
+    assert rebuilt_side_chains(topology, xyz, xyz[order]) == ()
 
 
 def test_a_wrong_rotamer_is_rebuilt_and_reported_unless_that_is_switched_off(truth):
@@ -81,6 +84,8 @@ def test_a_wrong_rotamer_is_rebuilt_and_reported_unless_that_is_switched_off(tru
 
     outcome, miss = run()
     assert miss < 0.3
-    (line,) = outcome.rebuilt
-    assert line.startswith(f"{topology.conformers.residue_names[atoms[0, 0]]}: conformer B moved")
+    (rebuilt,) = outcome.rebuilt
+    name = topology.conformers.residue_names[atoms[0, 0]]
+    assert rebuilt.words.startswith(f"{name}: conformer B moved")
+    assert set(rebuilt.atoms) == set(atoms[:, OUTER].ravel())
     assert run("refine.rotamers=False")[1] > 1

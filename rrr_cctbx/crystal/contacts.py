@@ -7,7 +7,7 @@ import mmtbx.model
 import numpy as np
 from cctbx import crystal, geometry_restraints
 
-from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.arrays import Floats, Ints, Mask
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.geometry import cartesian_operator
 from rrr_cctbx.kernels import kernel
@@ -79,6 +79,16 @@ class ContactFinder:
         self._kind = np.array([kinds[key] for key in keys])
         self._distance = _distance_table(manager.nonbonded_params, list(kinds))
         self._bonded = _bonded_pairs(manager.shell_sym_tables, self._symmetry, len(keys))
+        self._excused = np.zeros(len(keys), dtype=bool)
+
+    def excuse(self, atoms: Mask) -> None:
+        """From now on, let these atoms pass through those that have a letter, waters apart."""
+        self._excused = atoms
+
+    def energies(self, atoms: Ints, others: Ints, distances: Floats) -> Floats:
+        """Of unbonded pairs, at (..., atoms, others) distances."""
+        overlap = self._distance[0][np.ix_(self._kind[atoms], self._kind[others])] - distances
+        return self._weight * np.square(np.square(np.maximum(overlap, 0)))
 
     def __call__(self, xyz: Floats, buffer: float) -> Contacts:
         """Every pair that comes within ``buffer`` of touching under some choice of labels."""
@@ -100,6 +110,8 @@ class ContactFinder:
         bonds = self._bonds_between(xyz, i, j, images.operators[operator])
         apart = (operator > 0) & (self._alone[i] != 0) & (self._alone[i] == self._alone[j])
         keep = (bonds > 2) & ~apart & ((i != j) | (operator > 0))
+        lettered = (self._conformers.letter >= 0) & ~self._conformers.water
+        keep &= ~(self._excused[i] & lettered[j]) & ~(self._excused[j] & lettered[i])
         i, j, operator, bonds = i[keep], j[keep], operator[keep], bonds[keep]
         distance = self._distance[(bonds == 3).astype(int), self._kind[i], self._kind[j]]
         weight = np.where(operator > 0, 0.5, 1.0) * self._weight

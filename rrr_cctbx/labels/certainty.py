@@ -65,10 +65,13 @@ def _ways_back(landscape: Landscape, swaps: Swaps, before: Floats) -> list[Move]
     return [Move(swaps, np.flatnonzero(units)) for units in sets]
 
 
-def find_groups(search: Search, before: Floats, after: Floats) -> tuple[Group, ...]:
+def find_groups(
+    search: Search, before: Floats, after: Floats, rotamers: Floats
+) -> tuple[Group, ...]:
     """A group is a connected run of sites that changed alike or share their best alternative.
 
     ``after`` is the search's model, relaxed further. What slid past each other then is not sure.
+    ``rotamers`` has each atom's margin against other rotamers of its side chain.
     """
     landscape, conformers = search.landscape, search.landscape.topology.conformers
     sites = conformers.site.max() + 1
@@ -85,7 +88,7 @@ def find_groups(search: Search, before: Floats, after: Floats) -> tuple[Group, .
         for site in conformers.split_sites()
     }
     best = np.full(sites, -1)
-    for rank, rival in reversed(list(enumerate(_alternatives(search)))):
+    for rank, rival in reversed(list(enumerate(_alternatives(search, rotamers)))):
         best[rival.turned] = rank
     kinds: dict[tuple, int] = {}
     kind = np.full(sites, -1)
@@ -103,7 +106,7 @@ def find_groups(search: Search, before: Floats, after: Floats) -> tuple[Group, .
 
     own_moves = [_moves_of(search, members) for members in runs]
     search.judge(move for moves in own_moves for move in moves)
-    alternatives = _alternatives(search)
+    alternatives = _alternatives(search, rotamers)
     groups = []
     for members, moves in zip(runs, own_moves, strict=True):
         shown = members & resolved
@@ -146,9 +149,13 @@ class _Alternative(NamedTuple):
     spanned: Ints  # those, and the ones that slid back as it relaxed
 
 
-def _alternatives(search: Search) -> list[_Alternative]:
-    """The trials that changed anything, the cheapest first."""
+def _alternatives(search: Search, rotamers: Floats) -> list[_Alternative]:
+    """The trials that changed anything and the rotamers that come close, the cheapest first."""
     landscape, found = search.landscape, []
+    conformers = landscape.topology.conformers
+    for cost in np.unique(rotamers[rotamers < SURE]).tolist():
+        sites = np.unique(conformers.site[rotamers == cost])
+        found.append(_Alternative(cost, sites, sites))
     resolved = {
         swaps.letters: np.linalg.norm(swaps.separation(landscape.p), axis=1) >= RESOLVED
         for swaps in search.swaps
@@ -159,7 +166,7 @@ def _alternatives(search: Search) -> list[_Alternative]:
         if 2 * len(turned) > len(every) and search.symmetric:  # the rest has changed, rather
             turned = spanned = np.setdiff1d(every, turned)
         if len(turned):
-            site = landscape.topology.conformers.site[swaps.ends[:, 0]]
+            site = conformers.site[swaps.ends[:, 0]]
             found.append(_Alternative(trial.margin, site[turned], site[spanned]))
     return sorted(found, key=lambda alternative: alternative.cost)
 

@@ -115,6 +115,10 @@ def _round(
     crystal = ledger.crystal(from_lists(hypothesis.model))
     refinement = Refinement(crystal, params, monitor, hypothesis.tuned, blind=True)
     seed, landscape = [params.seed, hypothesis.rounds], refinement.landscape
+    # No swap changes the letter of a lone water, which would pin its neighbours' labels. It is
+    # given one that suits them afterwards.
+    topology, draft = landscape.topology, ledger.draft(crystal.hierarchy(landscape.atoms()))
+    topology.find_contacts.excuse(waters.open_to_lettering(draft, topology.conformers))
     refinement.cycle("split", 5)
     turn_rotors(landscape, Evidence(refinement))
     refinement.cycle("split", 5)
@@ -126,6 +130,7 @@ def _round(
     if gain > 0 and (hypothesis.rounds or not hypothesis.two_states):
         draft = ledger.draft(crystal.hierarchy(landscape.atoms()))
         waters.drop_waters(draft, evidence, _NOWHERE)
+        waters.letter_waters(draft, evidence)
         hypothesis.score, hypothesis.best = score, as_lists(draft.hierarchy)
     slow = gain < _PROGRESS * len(landscape.p)
     hypothesis.idle = hypothesis.idle + 1 if slow else 0

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
 from libtbx.phil import scope_extract
 
 from rrr_cctbx.arrays import Floats
@@ -16,7 +15,7 @@ from rrr_cctbx.outcome import Outcome
 from rrr_cctbx.protocols import refine, split
 from rrr_cctbx.relax.refinement import Refinement
 from rrr_cctbx.rotamers.account import rebuilt_side_chains
-from rrr_cctbx.rotamers.refit import refit_rotamers
+from rrr_cctbx.rotamers.refit import Findings, refit_rotamers
 
 PHIL = """
 split
@@ -53,8 +52,8 @@ def untangle(
         note = "There was nothing to untangle: no atom that may change has two conformers."
         return replace(refine.finish(refinement, monitor, earlier), notes=(note,))
 
-    examined = (monitor.restored or {}).get("examined", np.full_like(before, np.inf)).copy()
-    saved = {**(earlier or {}), "examined": examined}
+    findings = Findings.of(len(before), monitor.restored)
+    saved = {**(earlier or {}), **findings._asdict()}
     for cycle in refine.checkpointed(refinement, monitor, _CYCLES, saved):
         if cycle == 0:
             unscramble(landscape, crystal.atoms(), crystal.untangle)
@@ -63,7 +62,7 @@ def untangle(
         seed, last = [params.seed, cycle], cycle == _CYCLES - 1
         refitted = 0.0
         if cycle and params.refine.rotamers:
-            refitted = refit_rotamers(refinement, seed, examined)
+            refitted = refit_rotamers(refinement, seed, findings)
         search = Search(refinement, seed)
         gain = search.improve(thorough=last or (cycle > 0 and refitted < _SETTLED))
         rotamers = f", new rotamers {refitted:.1f}" if refitted else ""
@@ -72,8 +71,8 @@ def untangle(
             break
     # A side chain that has been rebuilt has no labels of the user's left to keep.
     rebuilt = rebuilt_side_chains(landscape.topology, before, landscape.p[:, :3])
-    before = before.copy()
-    before[rebuilt.atoms] = landscape.p[rebuilt.atoms, :3]
+    before, anew = before.copy(), [atom for side_chain in rebuilt for atom in side_chain.atoms]
+    before[anew] = landscape.p[anew, :3]
     keep_input_where_unsure(search, before)
 
     # The backbone's targets depend on its conformation, which has changed with the labels.
@@ -81,5 +80,5 @@ def untangle(
     refinement = Refinement(crystal, params, monitor, refinement.tuned)
     refinement.cycle("polish", _ITERATIONS)
     atoms = refinement.finish()
-    groups = find_groups(search, before, atoms.xyz)
-    return Outcome(crystal.hierarchy(atoms), groups, rebuilt=rebuilt.words)
+    groups = find_groups(search, before, atoms.xyz, findings.margins)
+    return Outcome(crystal.hierarchy(atoms), groups, rebuilt=rebuilt)

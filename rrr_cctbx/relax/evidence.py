@@ -7,6 +7,7 @@ map, blurred with a typical atom; for the second, the overlap of two such atoms.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -55,22 +56,32 @@ class Evidence:
         self._grids = [self._maps.grid(self._blurred(k).ravel()) for k in range(len(_LADDER))]
         self._step = _RADII[1] * self.resolution
         self._sincs = np.sinc(2 * np.outer(np.sqrt(self._shells), _RADII * self.resolution))
-        # Every atom is given a shape, so that the engine says which way it would stretch.
-        shaped = atoms.b_aniso + 1e-6 * np.array([0, 0, 0, 1, 0, 0])
-        slope = relaxer.engine.gradients(replace(atoms, b_aniso=shaped), residual.ravel())
+        self._engine, self._residual = relaxer.engine, residual.ravel()
+        slope = self._engine.gradients(atoms, self._residual)
         self.pull: Floats = -0.5 * slope.occupancy  # ⟨residual, atom at unit occupancy⟩
         own = self._weights * (factors * np.exp(np.outer(atoms.b, -self._shells / 4))) ** 2
         # What deleting each atom would cost. At low resolution, bulk solvent would fill the hole.
         self.worth: Floats = atoms.occupancy**2 * (own @ (self._shells > _SOLVENT**-2))
-        stiffness = atoms.occupancy**2 * (own @ self._shells**2) / 120 + 1e-9
+        self._stretch_stiffness = atoms.occupancy**2 * (own @ self._shells**2) / 120 + 1e-9
+
+    @cached_property
+    def _stretch(self) -> Floats:
+        """(n, 3, 3) the anisotropy that each atom would take, if it were free to."""
+        atoms, conformers = self.atoms, self.topology.conformers
+        # Every atom is given a shape, so that the engine says which way it would stretch.
+        shaped = atoms.b_aniso + 1e-6 * np.array([0, 0, 0, 1, 0, 0])
+        slope = self._engine.gradients(replace(atoms, b_aniso=shaped), self._residual)
         tensor = slope.b_aniso[:, AS_MATRIX] * (1 + np.eye(3)) / 2
         tensor -= np.trace(tensor, axis1=1, axis2=2)[:, None, None] * np.eye(3) / 3
-        self._stretch = atoms.b_aniso[:, AS_MATRIX] - tensor / (2 * stiffness[:, None, None])
-        self._stretch_stiffness = stiffness
+        stretch = atoms.b_aniso[:, AS_MATRIX] - tensor / (
+            2 * self._stretch_stiffness[:, None, None]
+        )
         # What all atoms have in common is the crystal's, and the overall scale takes it up.
-        ordered = heavy & self.topology.conformers.polymer & (self.topology.conformers.letter < 0)
-        if 2 * ordered.sum() > np.sum(heavy & ~ordered & self.topology.conformers.polymer):
-            self._stretch -= np.median(self._stretch[ordered], axis=0)
+        polymer = conformers.polymer & ~conformers.hydrogen
+        ordered = polymer & (conformers.letter < 0)
+        if 2 * ordered.sum() > np.sum(polymer & ~ordered):
+            stretch -= np.median(stretch[ordered], axis=0)
+        return stretch
 
     def long_axis(self, atom: int) -> tuple[Floats, float, float]:
         """The direction in which an atom is, or would become, longest; the excess of B along it;

@@ -16,19 +16,22 @@ from rrr_cctbx.result import Result
 def coot_script(result: Result, prefix: str) -> str:
     xyz = result.model.get_sites_cart().as_numpy_array()
 
-    def stop(group: Group) -> list[str | float]:
+    def stop(label: str, atoms: tuple[int, ...]) -> list[str | float]:
         """The atom nearest to the middle, since the middle of a long group may be empty."""
-        own = xyz[list(group.atoms)]
+        own = xyz[list(atoms)]
         nearest = own[np.argmin(np.linalg.norm(own - own.mean(axis=0), axis=1))]
-        return [_label(group), *nearest.round(3).tolist()]
+        return [label, *nearest.round(3).tolist()]
 
     ranked, waters = by_interest(result)
+    stops = [stop(_label(group), group.atoms) for group in ranked if group.changed]
+    stops += [stop(_ascii(chain.words), chain.atoms) for chain in result._rebuilt]
+    stops += [stop(_label(g), g.atoms) for g in ranked if not (g.changed or g.sure)]
     return _script(
         "coot.py.jinja",
         prefix,
         model=".cif" if why_not_pdb(result.model.get_hierarchy()) else ".pdb",
-        groups=[stop(group) for group in ranked if group.changed or not group.sure],
-        waters=[stop(group) for group in waters],
+        groups=stops,
+        waters=[stop(_label(group), group.atoms) for group in waters],
     )
 
 
@@ -39,6 +42,7 @@ def pymol_script(result: Result, prefix: str) -> str:
         "pymol.py.jinja",
         prefix,
         groups=[(_label(g), status(g), [int(i) + 1 for i in g.atoms]) for g in ranked + waters],
+        rebuilt=[atom + 1 for chain in result._rebuilt for atom in chain.atoms],
         conformer_colours=rendering.conformer_colours(letters),
         status_colours=rendering.STATUS_COLOURS,
         neutral=rendering.NEUTRAL_COLOUR,
@@ -46,9 +50,12 @@ def pymol_script(result: Result, prefix: str) -> str:
 
 
 def _label(group: Group) -> str:
-    """In ASCII, which the Python 2 of Coot 0.9 needs."""
-    text = f"{group.name.replace('–', '-')}: {status(group)}, margin {group.margin:.1f}"
-    return text.encode("ascii", "replace").decode()
+    return _ascii(f"{group.name}: {status(group)}, margin {group.margin:.1f}")
+
+
+def _ascii(text: str) -> str:
+    """The Python 2 of Coot 0.9 takes nothing else."""
+    return text.replace("–", "-").replace("Å", "A").encode("ascii", "replace").decode()
 
 
 def _script(template: str, prefix: str, **values: object) -> str:

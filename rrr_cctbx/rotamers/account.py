@@ -1,28 +1,24 @@
 """Which side chains differ from the input's by more than their labels, in plain words."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.arrays import Floats
+from rrr_cctbx.outcome import RebuiltSideChain
 from rrr_cctbx.relax.topology import Topology
 from rrr_cctbx.rotamers.splits import OUTER, split_side_chains
 from rrr_cctbx.rotamers.torsions import MOVED
 
 
-class Rebuilt(NamedTuple):
-    atoms: Ints  # the outer heavy atoms of those side chains, in all conformers
-    words: tuple[str, ...]
-
-
-def rebuilt_side_chains(topology: Topology, before: Floats, after: Floats) -> Rebuilt:
+def rebuilt_side_chains(
+    topology: Topology, before: Floats, after: Floats
+) -> tuple[RebuiltSideChain, ...]:
     """Those with an atom that no choice of labels brings near its place in ``before``.
 
     Zeros in ``before`` stand for atoms that the input did not have.
     """
-    conformers, atoms, words = topology.conformers, [], []
+    conformers, found = topology.conformers, []
     for split in split_side_chains(topology, None):
         outer = split.atoms[:, OUTER]
         if not before[outer].any(axis=2).all():
@@ -35,6 +31,6 @@ def rebuilt_side_chains(topology: Topology, before: Floats, after: Floats) -> Re
                 for atom, move in zip(outer[:, 0], moves, strict=True)
                 if move > MOVED
             ]
-            atoms += outer.ravel().tolist()
-            words.append(f"{conformers.residue_names[outer[0, 0]]}: {', '.join(parts)}")
-    return Rebuilt(np.array(atoms, dtype=np.int64), tuple(words))
+            words = f"{conformers.residue_names[outer[0, 0]]}: {', '.join(parts)}"
+            found.append(RebuiltSideChain(tuple(outer.ravel().tolist()), words))
+    return tuple(found)

@@ -1,6 +1,6 @@
 """Other rotamers for the conformers of a split side chain, scored on the difference density."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +9,14 @@ from scipy.spatial.distance import cdist
 from rrr_cctbx.arrays import Floats, Ints, Mask
 from rrr_cctbx.relax.evidence import Cloud, Evidence
 from rrr_cctbx.relax.local_fit import LEAST_OCCUPANCY
+from rrr_cctbx.rotamers.crowding import Crowding
 from rrr_cctbx.rotamers.splits import OUTER, Split
 from rrr_cctbx.rotamers.torsions import MOVED, STEM
 
 _LEAST_SHARE = 0.15  # a conformer that moves starts with no less, if its occupancy is refined
 _SHORTFALL = 0.2  # of what a conformer explains: relaxing seldom makes up for losing more
 _SLACK = 10.0  # χ²
+_PAIRS, _PAIRS_OF_A_KIND = 8, 3
 
 
 class Proposal(NamedTuple):
@@ -26,21 +28,19 @@ class Proposal(NamedTuple):
     occupancy: Floats  # (conformers,)
 
 
-def proposals(split: Split, evidence: Evidence, random: np.random.Generator) -> list[Proposal]:
-    """Each conformer sought anew beside the others, and the two strongest together."""
-    site = _OmitSite(split, evidence)
-    found: list[Proposal] = []
-    for proposal in sorted(map(site.scored, site.candidates(random)), key=lambda p: -p.promise):
-        known = (site.present, *(each.xyz for each in found))
-        if proposal.promise > -1 and all(site.differ(proposal.xyz, xyz) for xyz in known):
-            found.append(proposal)
-    return found
+def proposals(
+    split: Split, evidence: Evidence, crowding: Crowding, random: np.random.Generator
+) -> list[Proposal]:
+    """The strongest conformer sought anew together with each of the others."""
+    site = _OmitSite(split, evidence, crowding)
+    return [site.scored(xyz) for xyz in site.candidates(random)]
 
 
 class _OmitSite:
     """The difference density as it would be without a side chain's outer atoms."""
 
-    def __init__(self, split: Split, evidence: Evidence) -> None:
+    def __init__(self, split: Split, evidence: Evidence, crowding: Crowding) -> None:
+        self._crowding = crowding
         self._split, self._evidence, model = split, evidence, evidence.atoms
         self.present, self._outer = model.xyz[split.atoms], split.atoms[:, OUTER]
         self._z = evidence.strength[self._outer[0]]
@@ -50,21 +50,20 @@ class _OmitSite:
         self._omitted = evidence.cloud(self._outer.ravel())
 
     def candidates(self, random: np.random.Generator) -> Iterator[Floats]:
-        """The density hardly tells which way round an amide or imidazole lies, so both stand."""
-        chain, every = self._split.chain, np.arange(len(self.present))
-        for xyz in self.present, *self._searches(random):
-            yield xyz
-            for k in every if chain.flips else ():
-                if xyz is self.present or self._moved(xyz)[k]:
-                    yield np.where((every == k)[:, None, None], chain.flipped(xyz[k]), xyz)
-
-    def differ(self, xyz: Floats, other: Floats) -> bool:
-        """Conformers that are tied to nothing else are alike in any order."""
-        chain = self._split.chain
-        apart = np.array([chain.distance(xyz, each) for each in other]) > MOVED
-        if self._split.alone and (self._split.atoms[:, 2] == self._split.atoms[0, 2]).all():
-            return bool(apart.all(axis=0).any() or apart.all(axis=1).any())
-        return bool(apart.diagonal().any())
+        shares = self._shares
+        if self._split.alone:
+            shares = np.maximum(shares, 2 * _LEAST_SHARE)
+            shares *= self._shares.sum() / shares.sum()
+        first, *others = np.argsort(-shares, kind="stable").tolist()
+        for second in others:
+            pair = first, second
+            rest = np.where(np.isin(np.arange(len(shares)), pair), 0, shares)
+            lists = self._shortlists(pair, shares, rest, random)
+            values = self._pair_values(pair, lists, shares, rest)
+            for i, j in self._best_pairs(pair, lists, values):
+                xyz = self.present.copy()
+                xyz[first], xyz[second] = lists[0][i], lists[1][j]
+                yield xyz
 
     def scored(self, xyz: Floats) -> Proposal:
         """With the best B for the conformers that moved, and the best occupancies.
@@ -78,6 +77,8 @@ class _OmitSite:
         rung = int(np.argmax([value for value, _ in options]))
         value, shares = options[rung]
         slack = _SLACK + _SHORTFALL * max(before, 0) * float(np.sum(self._shares[moved] ** 2))
+        for k in np.flatnonzero(moved).tolist():
+            value -= np.diff(self._penalties(k, np.stack([self.present[k], xyz[k]])))[0]
         b = self._evidence.ladder[rung]
         return Proposal((value - before) / slack, self._split, moved, xyz, b, shares)
 
@@ -85,53 +86,105 @@ class _OmitSite:
         pairs = zip(xyz, self.present, strict=True)
         return np.array([self._split.chain.distance(*pair) > MOVED for pair in pairs])
 
-    def _searches(self, random: np.random.Generator) -> Iterator[Floats]:
-        shares, every = self._shares, np.arange(len(self._shares))
-        if self._split.alone:
-            shares = np.maximum(shares, 2 * _LEAST_SHARE)
-            shares *= self._shares.sum() / shares.sum()
-        for k in every.tolist():
-            xyz = self.present.copy()
-            xyz[k] = self._search(xyz, k, shares * (every != k), shares[k], random, far=True)
-            yield xyz
-        a, b = np.argsort(-shares, kind="stable")[:2].tolist()
-        for first, second in (a, b), (b, a):
-            xyz, seen = self.present.copy(), shares * (every != second)
-            for k in first, second:
-                xyz[k] = self._search(xyz, k, seen * (every != k), shares[k], random, far=True)
-            yield xyz
-            xyz, seen = self.present.copy(), shares * (every != second)
-            for k in first, second, first:
-                xyz[k] = self._search(xyz, k, seen * (every != k), shares[k], random, far=False)
-                seen[k] = shares[k]
-            yield xyz
+    def _shortlists(
+        self, pair: tuple[int, int], shares: Floats, rest: Floats, random: np.random.Generator
+    ) -> list[Floats]:
+        """Places for each of two conformers: with the other absent, as it is, and at its best.
 
-    def _search(
-        self,
-        xyz: Floats,
-        k: int,
-        others: Floats,
-        share: float,
-        random: np.random.Generator,
-        far: bool,
+        Each list starts with the present place. The density hardly tells which way round an amide
+        or imidazole lies, so that stands both ways.
+        """
+        chain, present, every = self._split.chain, self.present, np.arange(len(shares))
+        lists = {
+            k: [present[k, None], *[chain.flipped(present[k])[None]] * chain.flips] for k in pair
+        }
+        for k, other in pair, pair[::-1]:
+            for seen in shares * (every != k), rest:
+                lists[k].append(self._shortlist(present, k, seen, shares[k], random))
+            xyz, seen = present.copy(), shares * (every != other)
+            xyz[k] = lists[k][-1][0]
+            lists[other].append(self._shortlist(xyz, other, seen, shares[other], random))
+        return [np.concatenate(lists[k]) for k in pair]
+
+    def _shortlist(
+        self, xyz: Floats, k: int, others: Floats, share: float, random: np.random.Generator
     ) -> Floats:
-        """The best place for conformer k, if the others have these shares and lie at ``xyz``."""
-        evidence, z, b = self._evidence, self._z, self._evidence.ladder[self._rung]
-        stay = (xyz == self.present).all(axis=(1, 2))[:, None]
-        taken = Cloud(
-            xyz[:, OUTER].reshape(-1, 3),
-            -np.outer(others, z).ravel(),
-            np.where(stay, evidence.atoms.b[self._outer], b).ravel(),
-        )
-        density = evidence.reader(self._rung, self._omitted, taken)
-        own = evidence.overlap(cdist(xyz[k, OUTER], xyz[k, OUTER]), 2 * b) * np.outer(z, z)
+        """The best places for conformer k, if the others have these shares and lie at ``xyz``."""
+        density, z = self._density(xyz, others), self._z
+        own = self._overlap(cdist(xyz[k, OUTER], xyz[k, OUTER])) * np.outer(z, z)
 
         def score(beam: Floats, chosen: Ints) -> Floats:
             seen = density(beam[:, len(STEM) + chosen]) @ z[chosen]
             return share * (2 * seen - share * own[np.ix_(chosen, chosen)].sum())
 
         tilt = self._split.atoms[0, 2] != self._split.atoms[1, 2]
-        return self._split.chain.search(xyz[k], score, random, tilt, far)
+        return self._split.chain.shortlist(xyz[k], score, random, tilt)
+
+    def _pair_values(
+        self, pair: tuple[int, int], lists: list[Floats], shares: Floats, rest: Floats
+    ) -> Floats:
+        """What each place of the one conformer gains together with each place of the other."""
+        density, z = self._density(self.present, rest), self._z
+        a, b = (places[:, OUTER] for places in lists)
+        seen_a, seen_b = (density(a) @ z)[:, None], density(b) @ z
+        own_a, own_b = (
+            self._overlap(np.linalg.norm(xyz[:, :, None] - xyz[:, None], axis=3)) @ z @ z
+            for xyz in (a, b)
+        )
+        own_a = own_a[:, None]
+        cross = self._overlap(cdist(a.reshape(-1, 3), b.reshape(-1, 3)))
+        cross = np.einsum("imjn,m,n->ij", cross.reshape(len(a), len(z), len(b), len(z)), z, z)
+        qa, total = shares[pair[0]], shares[list(pair)].sum()
+        if self._split.alone:
+            qa = (seen_a - seen_b + total * (own_b - cross)) / (own_a + own_b - 2 * cross + 1e-6)
+            qa = np.clip(qa, _LEAST_SHARE * total, (1 - _LEAST_SHARE) * total)
+        qb = total - qa
+        values = qa * (2 * seen_a - qa * own_a) + qb * (2 * seen_b - qb * own_b - 2 * qa * cross)
+        return values - np.add.outer(*map(self._penalties, pair, lists))
+
+    def _best_pairs(
+        self, pair: tuple[int, int], lists: list[Floats], values: Floats
+    ) -> Iterator[tuple[int, int]]:
+        """Unlike ones, and few of any kind: a conformer stays, takes the other's place, or neither.
+
+        Conformers that are tied to nothing else are alike in either order.
+        """
+        chain, atoms, (a, b) = self._split.chain, self._split.atoms, lists
+        unordered = self._split.alone and atoms[pair[0], 2] == atoms[pair[1], 2]
+
+        def near(places: Floats, xyz: Floats) -> Mask:
+            return chain.distance(places, xyz) <= MOVED
+
+        def alike(i: int, j: int) -> Mask:
+            found = np.outer(near(a, a[i]), near(b, b[j]))
+            return found | unordered & np.outer(near(a, b[j]), near(b, a[i]))
+
+        one, other = (
+            np.select([near(own, own[0]), near(own, its[0])], [0, 1], 2)
+            for own, its in ((a, b), (b, a))
+        )
+        kind, used, left = np.add.outer(3 * one, other), np.zeros(9, dtype=int), ~alike(0, 0)
+        while left.any() and used.sum() < _PAIRS:
+            i, j = divmod(int(np.argmax(np.where(left, values, -np.inf))), len(b))
+            yield i, j
+            used[kind[i, j]] += 1
+            left &= ~alike(i, j) & (used[kind] < _PAIRS_OF_A_KIND)
+
+    def _density(self, xyz: Floats, shares: Floats) -> Callable[[Floats], Floats]:
+        """What is left of it, once conformers with these shares lie at ``xyz``."""
+        evidence, stay = self._evidence, (xyz == self.present).all(axis=(1, 2))[:, None]
+        taken = Cloud(
+            xyz[:, OUTER].reshape(-1, 3),
+            -np.outer(shares, self._z).ravel(),
+            np.where(stay, evidence.atoms.b[self._outer], evidence.ladder[self._rung]).ravel(),
+        )
+        return evidence.reader(self._rung, self._omitted, taken)
+
+    def _overlap(self, distances: Floats) -> Floats:
+        return self._evidence.overlap(distances, 2 * self._evidence.ladder[self._rung])
+
+    def _penalties(self, k: int, places: Floats) -> Floats:
+        return self._split.chain.strain(places) + self._crowding(self._outer[k], places[:, OUTER])
 
     def _value(self, xyz: Floats, moved: Mask, rung: int) -> tuple[float, Floats]:
         """2 ⟨omit density, atoms⟩ − ‖atoms‖², and the occupancies at which it is taken."""

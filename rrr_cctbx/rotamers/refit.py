@@ -1,54 +1,77 @@
 """Gives split side chains other rotamers, where that is a clear gain on the true data."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import cKDTree
 
 from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.labels.swaps import RESOLVED
+from rrr_cctbx.monitor import State
 from rrr_cctbx.relax.evidence import Evidence
 from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.refinement import Refinement
 from rrr_cctbx.relax.table import LOG_B, OCCUPANCY
+from rrr_cctbx.rotamers.crowding import Crowding
 from rrr_cctbx.rotamers.proposals import Proposal, proposals
 from rrr_cctbx.rotamers.splits import OUTER, Split, split_side_chains
 from rrr_cctbx.rotamers.torsions import MOVED
 
 # χ² that a change must gain. With more angles to choose, more is gained from noise alone.
 _GAIN, _GAIN_PER_ANGLE = 6.0, 4.0
+_FURTHER_GAIN = 2.0  # once a side chain has changed, and so paid that price
 _AROUND, _STIRRED = 3.5, 0.4  # Å
 _BATCHES = 20
+_LIKELY, _POSSIBLE = -1.0, -3.0  # promises that are worth a batch, and a spare place in one
 
 
-def refit_rotamers(refinement: Refinement, seed: list[int], examined: Floats) -> float:
-    """Returns the gain in χ².
+class Findings(NamedTuple):
+    """What the refits have learnt so far, for each atom. They update it in place."""
 
-    ``examined`` has the positions at the last call, and is brought up to date. Side chains are left
-    alone if nothing has moved around them since.
-    """
+    examined: Floats  # its position at the last refit
+    margins: Floats  # the cost of the best rotamers found that would exchange its labels
+
+    @staticmethod
+    def of(size: int, restored: State | None) -> "Findings":
+        if restored is not None and "examined" in restored:
+            return Findings(*(restored[name].copy() for name in Findings._fields))
+        return Findings(np.full((size, 3), np.inf), np.full(size, np.inf))
+
+
+def refit_rotamers(refinement: Refinement, seed: list[int], findings: Findings) -> float:
+    """Returns the gain in χ². Side chains around which nothing has moved are left alone."""
     landscape, random = refinement.landscape, np.random.default_rng(seed)
-    xyz, heavy = landscape.p[:, :3], ~landscape.topology.conformers.hydrogen
-    moved = cKDTree(xyz[heavy & (np.linalg.norm(xyz - examined, axis=1) > _STIRRED)])
+    start, heavy = landscape.p[:, :3].copy(), ~landscape.topology.conformers.hydrogen
+    moved = cKDTree(start[heavy & (np.linalg.norm(start - findings.examined, axis=1) > _STIRRED)])
     splits = [
         split
         for split in split_side_chains(landscape.topology, refinement.crystal.untangle)
-        if moved.query(xyz[split.atoms.ravel()])[0].min() < _AROUND
+        if moved.query(start[split.atoms.ravel()])[0].min() < _AROUND
     ]
-    examined[:] = xyz
+    findings.examined[:] = start
     if not splits:
         return 0.0
+    for split in splits:
+        findings.margins[split.atoms] = np.inf
     refinement.settle(thorough=True)
     waiting, gain = _propose(refinement, splits, random), 0.0
     for _ in range(_BATCHES):
-        if not waiting:
+        if not any(proposal.promise > _LIKELY for proposal in waiting):
             break
         regions, tried = _batch(landscape, waiting), landscape.branch()
         for k in regions:
             _apply(tried, waiting[k])
         cost = refinement.try_out(tried, np.concatenate([*regions.values()]), True, shapes=True)
-        good = [
-            k
-            for k, region in regions.items()
-            if cost[region].sum() < -_price(waiting[k], landscape.p[:, :3])
-        ]
+        now, then, good = landscape.p[:, :3], tried.p[:, :3], []
+        for k, region in regions.items():
+            split, own = waiting[k].split, cost[region].sum()
+            price = _price(split, start, then) - _price(split, start, now)
+            if own < -max(price, _FURTHER_GAIN if _price(split, start, now) else _GAIN):
+                good.append(k)
+                findings.margins[split.atoms] -= own  # its rivals are that much further behind
+                _note_rival(findings.margins, split, then, now, -own)
+            else:
+                _note_rival(findings.margins, split, now, then, own)
         changed = [waiting[k].split for k in good]
         waiting = [
             proposal
@@ -60,7 +83,7 @@ def refit_rotamers(refinement: Refinement, seed: list[int], examined: Floats) ->
             gain -= cost[atoms].sum()
             landscape.p[atoms], landscape.shape[atoms] = tried.p[atoms], tried.shape[atoms]
             landscape.mend()
-            refinement.settle(thorough=True)
+            refinement.settle()
             waiting += _propose(refinement, changed, random)
     return gain
 
@@ -70,15 +93,33 @@ def _propose(
 ) -> list[Proposal]:
     evidence, occupancy = Evidence(refinement), refinement.landscape.p[:, OCCUPANCY]
     seen = (split for split in splits if occupancy[split.atoms].all())
-    return [proposal for split in seen for proposal in proposals(split, evidence, random)]
+    crowding = Crowding(evidence)
+    found = (each for split in seen for each in proposals(split, evidence, crowding, random))
+    return [proposal for proposal in found if proposal.promise > _POSSIBLE]
 
 
-def _price(proposal: Proposal, xyz: Floats) -> float:
-    """Conformers that trade places choose no new angles."""
-    chain, present = proposal.split.chain, xyz[proposal.split.atoms]
-    apart = np.array([chain.distance(proposal.xyz, each) for each in present])
-    traded = (apart.min(axis=0) < MOVED).all() and (apart.min(axis=1) < MOVED).all()
-    return _GAIN + _GAIN_PER_ANGLE * chain.angles * (0 if traded else int(proposal.moved.sum()))
+def _price(split: Split, before: Floats, after: Floats) -> float:
+    pairs = zip(before[split.atoms], after[split.atoms], strict=True)
+    if max(split.chain.distance(*pair) for pair in pairs) <= MOVED:
+        return 0.0
+    return _GAIN + _price_of_angles(split, before, after)
+
+
+def _price_of_angles(split: Split, before: Floats, after: Floats) -> float:
+    """Atoms that trade places choose no new ones."""
+    new = (split.chain.new_angles(xyz, before[split.atoms]) for xyz in after[split.atoms])
+    return _GAIN_PER_ANGLE * sum(new)
+
+
+def _note_rival(margins: Floats, split: Split, kept: Floats, rival: Floats, cost: float) -> None:
+    """Lower the margin of each site at which two of the rival's conformers lie the other way."""
+    atoms, chain = split.atoms[:, OUTER], split.chain
+    own = kept[split.atoms]
+    its = np.array([chain.named_like(xyz, own) for xyz in rival[split.atoms]])
+    ours, theirs = (xyz[:, None, OUTER] - xyz[:, OUTER] for xyz in (own, its))
+    turned = (np.sum(ours * theirs, axis=3) < 0) & (np.sum(ours**2, axis=3) >= RESOLVED**2)
+    atoms = atoms[:, turned.any(axis=(0, 1))]
+    margins[atoms] = np.minimum(margins[atoms], cost + _price_of_angles(split, kept, rival))
 
 
 def _batch(landscape: Landscape, waiting: list[Proposal]) -> dict[int, Ints]:

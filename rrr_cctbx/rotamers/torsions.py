@@ -1,4 +1,4 @@
-"""Searches the χ angles of a standard side chain for the conformation that scores best."""
+"""Searches the χ angles of a standard side chain for the conformations that score best."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -45,7 +45,10 @@ _BRANCHES = {
 }
 _DEPTH = "ABGDEZH"  # the second letter of an atom's name says how far out it is
 _TURNS = np.radians(np.arange(0, 360, 15))
-_BEAM, _STARTS, _JITTER_ROUNDS = 120, 12, 4
+_SECTORS = 8  # of each angle; the beam is shared out among their combinations
+_BEAM, _STARTS, _SHORTLIST = 120, 12, 16
+_JITTER_ROUNDS, _JITTERS = 4, 20
+_ALIKE = 0.7  # Å
 _TILT = 0.035  # radians about each axis, in a round of small changes
 _ECLIPSED = 10.0  # χ², about what cctbx's restraints charge
 
@@ -78,69 +81,93 @@ class SideChain:
         return SideChain(resname, [n for n in names if n[1:2] in tuple(_DEPTH[2:])])
 
     def distance(self, xyz: Floats, other: Floats) -> Floats:
-        """The longest way that an atom has to go, if equivalent atoms may stand for each other."""
+        """The longest way that an outer atom has to go. Equivalent ones stand for each other."""
         either = (np.sum((xyz - each) ** 2, axis=-1) for each in (other, other[self._renamed]))
-        return np.sqrt(np.minimum(*(squares.max(axis=-1) for squares in either)))
+        return np.sqrt(np.minimum(*(each[..., len(STEM) :].max(axis=-1) for each in either)))
+
+    def named_like(self, xyz: Floats, known: Floats) -> Floats:
+        """With equivalent atoms named the way that is nearest to a ``known`` conformation."""
+        return min(
+            xyz, xyz[self._renamed], key=lambda each: np.sum((known - each) ** 2, (1, 2)).min()
+        )
+
+    def new_angles(self, xyz: Floats, known: Floats) -> int:
+        """How many χ angles put an atom where none of the ``known`` conformations has one."""
+        near = np.linalg.norm(np.vstack([known, known[:, self._renamed]]) - xyz, axis=2) <= MOVED
+        depths = self._depth[len(STEM) :][~near.any(axis=0)[len(STEM) :]]
+        return len(set(np.minimum(depths, self.angles + 1).tolist()))
 
     def flipped(self, xyz: Floats) -> Floats:
         """With the last χ turned by 180°."""
         return self._turned(xyz[None].copy(), self.angles - 1, np.array([np.pi]))[0]
 
-    def search(
-        self, start: Floats, score: Score, random: np.random.Generator, tilt: bool, far: bool
-    ) -> Floats:
-        """A beam search from χ1 outward, then small random changes of the best conformations.
+    def strain(self, xyz: Floats) -> Floats:
+        """What eclipsed χ angles cost each of these conformations."""
+        return np.sum([self._strain(xyz, k) for k in range(self.angles)], axis=0)
 
-        It bends a little at Cβ, or with ``tilt`` at Cα. With ``far``, it keeps away from ``start``.
+    def shortlist(
+        self, start: Floats, score: Score, random: np.random.Generator, tilt: bool
+    ) -> Floats:
+        """Unlike conformations that score well, the best first.
+
+        They bend a little at Cβ, or with ``tilt`` at Cα.
         """
+        pivot = 1 if tilt else 2
+        unlike: list[Floats] = []
+        beam = self._beam(start, score, random, pivot)
+        while len(beam) and len(unlike) < _SHORTLIST:
+            unlike.append(beam[0])
+            beam = beam[self.distance(beam, beam[0]) > _ALIKE]
+        return self._conventional(self._jittered(np.array(unlike), start, score, random, pivot))
+
+    def _beam(self, start: Floats, score: Score, random: np.random.Generator, pivot: int) -> Floats:
+        """A beam search from χ1 outward; the best first."""
         outer, last = self._depth[len(STEM) :], self.angles - 1
         beam: Floats = np.tile(start, (_STARTS, 1, 1))
         scores: Floats = np.zeros(_STARTS)
-        strain: Floats = np.zeros(_STARTS)
-        _bent(beam[1:], 1 if tilt else 2, 2 * _TILT, random)
+        sectors: Ints = np.zeros(_STARTS, dtype=np.int64)
+        _bent(beam[1:], pivot, 2 * _TILT, random)
         for k in range(last + 1):
-            parent = np.repeat(np.arange(len(beam)), len(_TURNS))
-            turns = np.tile(_TURNS, len(beam))
-            beam, scores, strain = (
-                self._turned(beam[parent], k, turns),
-                scores[parent],
-                strain[parent],
-            )
-            if k < last or self.resname not in _FLAT_END:
-                strain += (
-                    _ECLIPSED
-                    / 2
-                    * (1 + np.cos(3 * (_dihedral(start[self._path[k : k + 4]]) + turns)))
-                )
-            scores += score(beam, np.flatnonzero(outer == k + 2 if k < last else outer >= k + 2))
-            if far and k == last:
-                scores[self.distance(beam, start) < MOVED] = -np.inf
-            best = np.argsort(strain - scores, kind="stable")[:_BEAM]
-            beam, scores, strain = beam[best], scores[best], strain[best]
+            parent, turn = np.divmod(np.arange(len(beam) * len(_TURNS)), len(_TURNS))
+            beam = self._turned(beam[parent], k, _TURNS[turn])
+            placed = np.flatnonzero(outer == k + 2 if k < last else outer >= k + 2)
+            scores = scores[parent] + score(beam, placed) - self._strain(beam, k)
+            sectors = sectors[parent] * _SECTORS + (turn + 1) * _SECTORS // len(_TURNS) % _SECTORS
+            order = np.lexsort((-scores, sectors))
+            rank = np.arange(len(order)) - np.searchsorted(sectors[order], sectors[order])
+            order = order[rank < _BEAM / _SECTORS ** (k + 1)]
+            best = order[np.argsort(-scores[order], kind="stable")[:_BEAM]]
+            beam, scores, sectors = beam[best], scores[best], sectors[best]
+        return beam
+
+    def _jittered(
+        self, found: Floats, start: Floats, score: Score, random: np.random.Generator, pivot: int
+    ) -> Floats:
+        """Each conformation improved by small random changes; the best first."""
+        every, rows = np.arange(len(self.names) - len(STEM)), np.arange(len(found))
         for _ in range(_JITTER_ROUNDS):
-            parent = np.repeat(np.arange(min(len(beam), _BEAM // 4)), 12)
-            tried = beam[parent]
-            for k in range(last + 1):
-                tried = self._turned(tried, k, random.normal(0, 0.1, len(tried)))
-            _bent(tried, 1 if tilt else 2, _TILT, random)
-            kept = np.linalg.norm(tried[:, 2] - start[2], axis=1) < 0.4
-            beam, strain = (
-                np.vstack([beam[:10], tried[kept]]),
-                np.append(strain[:10], strain[parent[kept]]),
-            )
-            scores = score(beam, np.arange(len(outer)))
-            if far:
-                scores[self.distance(beam, start) < MOVED] = -np.inf
-            best = np.argsort(strain - scores, kind="stable")
-            beam, strain = beam[best], strain[best]
-        return self._conventional(beam[0])
+            tried = np.repeat(found, _JITTERS, axis=0)
+            for k in range(self.angles):
+                self._turned(tried, k, random.normal(0, 0.1, len(tried)))
+            _bent(tried, pivot, _TILT, random)
+            tried[::_JITTERS] = found
+            scores = score(tried, every) - self.strain(tried)
+            scores[np.linalg.norm(tried[:, 2] - start[2], axis=1) > 0.4] = -np.inf
+            best = rows * _JITTERS + np.argmax(scores.reshape(len(rows), -1), axis=1)
+            found = tried[best]
+        return found[np.argsort(-scores[best], kind="stable")]
+
+    def _strain(self, xyz: Floats, k: int) -> Floats:
+        if k == self.angles - 1 and self.resname in _FLAT_END:
+            return np.zeros(len(xyz))
+        return _ECLIPSED / 2 * (1 + np.cos(3 * _dihedrals(xyz[:, self._path[k : k + 4]])))
 
     def _conventional(self, xyz: Floats) -> Floats:
-        if self.resname not in _BRANCHES:
-            return xyz
-        angle = _dihedral(xyz[[self.names.index(name) for name in _BRANCHES[self.resname].split()]])
-        right = math.cos(angle) >= 0 if self.resname in _FLAT_END else angle > 0
-        return xyz if right else xyz[self._renamed]
+        if self.resname in _BRANCHES:
+            angle = _dihedrals(xyz[:, [*map(self.names.index, _BRANCHES[self.resname].split())]])
+            wrong = np.cos(angle) < 0 if self.resname in _FLAT_END else angle < 0
+            xyz[wrong] = xyz[wrong][:, self._renamed]
+        return xyz
 
     def _turned(self, xyz: Floats, k: int, angles: Floats) -> Floats:
         """Add to the χ of number k + 1, in place."""
@@ -148,10 +175,15 @@ class SideChain:
         return xyz
 
 
-def _dihedral(xyz: Floats) -> float:
-    first, axis, last = map(tuple, np.diff(xyz, axis=0).tolist())
-    normal = cross(axis, last)
-    return math.atan2(math.hypot(*axis) * dot(first, normal), dot(cross(first, axis), normal))
+def _dihedrals(xyz: Floats) -> Floats:
+    """Of (n, 4, 3) atoms in a row."""
+    first, axis, last = np.diff(xyz.transpose(1, 2, 0), axis=0)
+    near, far = (
+        u[[1, 2, 0]] * v[[2, 0, 1]] - u[[2, 0, 1]] * v[[1, 2, 0]]
+        for u, v in ((first, axis), (axis, last))
+    )
+    sine = np.linalg.norm(axis, axis=0) * np.sum(first * far, axis=0)
+    return np.arctan2(sine, np.sum(near * far, axis=0))
 
 
 def _bent(xyz: Floats, pivot: int, spread: float, random: np.random.Generator) -> None:

@@ -88,7 +88,8 @@ def _search(
         return each.sum(axis=1)
 
     rung = int(np.argmin(np.abs(np.log(evidence.ladder / (1.4 * own[2].b)))))
-    xyz = chain.search(start, partial(gains, rung=rung), random, tilt=True, far=True)
+    found = chain.shortlist(start, partial(gains, rung=rung), random, tilt=True)
+    xyz = found[np.argmax(chain.distance(found, start) > MOVED)]
     places = omitted.xyz, omitted.b
     present = 2 * share * evidence.pull[atoms].sum()
     present += omitted.weight @ evidence.overlaps(*places, *places) @ omitted.weight

@@ -1,9 +1,12 @@
 """Adds, splits, letters and removes waters."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rrr_cctbx.arrays import Floats
+from rrr_cctbx.arrays import Floats, Mask
+from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.contacts import images_near
 from rrr_cctbx.relax.evidence import Evidence
 from rrr_cctbx.split.draft import Draft, Position, Residue, residue_id
@@ -132,26 +135,48 @@ def add_waters(draft: Draft, evidence: Evidence, placed: Floats, partial: bool) 
         new.append(xyz)
 
 
+def open_to_lettering(draft: Draft, conformers: Conformers) -> Mask:
+    """The atoms of the waters that have a letter which ``letter_waters`` may change."""
+    oxygens = [water.position.source for water in _lone_waters(draft).values() if water.letter]
+    return np.isin(conformers.residue, conformers.residue[oxygens])
+
+
 def letter_waters(draft: Draft, evidence: Evidence) -> None:
-    """Give a lone, partly occupied water the letter that keeps it out of clashes, or none."""
-    surroundings = Surroundings(draft, evidence, np.zeros((0, 3)))
-    settled: set[str] = set()
+    """Give a lone, partly occupied water the letter that keeps it out of clashes, or none.
+
+    Those that touch other atoms go first, and the letters spread from them to the rest. A clash
+    with another water counts least, since a swap of that water's labels may relieve it.
+    """
+    surroundings, waiting = Surroundings(draft, evidence, np.zeros((0, 3))), _lone_waters(draft)
+    clashes = {own: surroundings.clashes(water.position.xyz, own) for own, water in waiting.items()}
+    waters = {residue_id(residue.group) for residue in draft.residues(WATER)}
+    given: dict[str, str] = {}
+    while waiting:
+        own = max(waiting, key=lambda own: any(name not in waiting for name, _ in clashes[own]))
+        water = waiting.pop(own)
+        known = [(name, given.get(name, k)) for name, k in clashes[own] if name not in waiting]
+        letters = {k for name, k in known if name not in waters} or {k for _, k in known}
+        free = {"A": "B", "B": "A"}.get("".join(letters), water.letter)
+        given[own] = free if clashes[own] else ""
+        if given[own] != water.letter:
+            name = next(iter(water.residue.sites))
+            draft.rewrite(water.residue, {name: {given[own]: water.position}}, "")
+
+
+class _Lone(NamedTuple):
+    residue: Residue
+    letter: str
+    position: Position
+
+
+def _lone_waters(draft: Draft) -> dict[str, _Lone]:
+    """Those that have one conformer and are partly occupied, by residue id."""
+    found = {}
     for residue in draft.residues(WATER):
-        (name, site), own = next(iter(residue.sites.items())), residue_id(residue.group)
-        (letter, position), *others = site.items()
-        clashes = surroundings.clashes(position.xyz, own)
-        letters = {k for _, k in clashes}
-        wanted = {"A": "B", "B": "A", "": ""}.get("".join(sorted(letters)), letter)
-        if letters == {""}:
-            wanted = letter
-        if (
-            not others
-            and wanted != letter
-            and position.occupancy < 1
-            and settled.isdisjoint(dict(clashes))
-        ):
-            draft.rewrite(residue, {name: {wanted: position}}, "")
-            settled.add(own)
+        (letter, position), *others = next(iter(residue.sites.values())).items()
+        if not others and position.occupancy < 1:
+            found[residue_id(residue.group)] = _Lone(residue, letter, position)
+    return found
 
 
 def _join(draft: Draft, host: Residue, position: Position, surroundings: Surroundings) -> bool:
