@@ -8,9 +8,14 @@ from specimens import params, refined, specimen
 from test_density import error, scene
 
 from rrr_cctbx.density.point_map import PointMaps
+from rrr_cctbx.labels.certainty import find_groups
+from rrr_cctbx.labels.search import Search
 from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.protocols import untangle
+from rrr_cctbx.relax.evidence import Evidence
 from rrr_cctbx.rotamers.account import rebuilt_side_chains
+from rrr_cctbx.rotamers.crowding import Crowding
+from rrr_cctbx.rotamers.proposals import _OmitSite
 from rrr_cctbx.rotamers.splits import OUTER, split_side_chains
 from rrr_cctbx.rotamers.torsions import STEM
 
@@ -23,9 +28,14 @@ def truth():
     return made, crystal, topology, split_side_chains(topology, None)
 
 
-def turned(chain, xyz):
-    """In another rotamer of χ1."""
-    return chain._turned(xyz[None].copy(), 0, np.radians([120.0]))[0]
+@pytest.fixture(scope="module")
+def refinement(truth):
+    return refined(truth[1], blind=True)
+
+
+def turned(chain, xyz, angle=0):
+    """In another rotamer of one χ angle, the first by default."""
+    return chain._turned(xyz[None].copy(), angle, np.radians([120.0]))[0]
 
 
 @pytest.mark.parametrize("group", ["P1", "C2", "P3121"])
@@ -59,6 +69,58 @@ def test_the_search_turns_each_side_chain_back_without_stretching_it(truth):
         assert chain.distance(found, wanted) < 0.4
         lengths = [np.linalg.norm(xyz[3] - xyz[2]) for xyz in (found, wanted)]
         assert lengths[0] == pytest.approx(lengths[1])
+
+
+def test_the_table_of_pairs_matches_a_sum_over_atoms(truth, refinement):
+    evidence, random = Evidence(refinement), np.random.default_rng(0)
+    split = max(truth[3], key=lambda split: split.chain.angles)._replace(alone=False)
+    site = _OmitSite(split, evidence, Crowding(evidence))
+    outer, shares, none = split.atoms[:, OUTER], np.array([0.6, 0.4]), np.zeros(2)
+    lists = site._shortlists((0, 1), shares, none, random)
+    table, omitted = site._pair_values((0, 1), lists, shares, none), evidence.cloud(outer.ravel())
+    weights = np.outer(shares, evidence.strength[outer[0]]).ravel()
+    b = np.full(outer.size, evidence.ladder[site._rung])
+    for i, j in random.integers(table.shape, size=(20, 2)):
+        pair = lists[0][i], lists[1][j]
+        xyz = np.vstack([each[OUTER] for each in pair])
+        seen = evidence.residual_at(xyz, site._rung)
+        seen += evidence.overlaps(xyz, b, omitted.xyz, omitted.b) @ omitted.weight
+        plain = weights @ (2 * seen - evidence.overlaps(xyz, b, xyz, b) @ weights)
+        plain -= sum(site._penalties(k, each[None])[0] for k, each in enumerate(pair))
+        assert table[i, j] == pytest.approx(plain, abs=0.005 * table.max())
+
+
+def test_a_side_chain_is_crowded_by_its_own_letter_alone(truth, refinement):
+    evidence, splits = Evidence(refinement), truth[3]
+    crowding, xyz = Crowding(evidence), evidence.atoms.xyz
+    for split in splits:
+        atom = split.atoms[0, -1:]
+        assert crowding(atom, xyz[None, atom]) < 1
+    own, other = splits[0].atoms[:, -1:], splits[-1].atoms[:, -1]
+    costs = np.array([crowding(atom, xyz[other, None]) for atom in own])
+    assert costs[0, 0] > costs[1, 0]
+    assert costs[1, 1] > costs[0, 1] > 0
+
+
+def test_only_angles_that_lead_to_new_places_count_as_new(truth):
+    chain, atoms, _ = max(truth[3], key=lambda split: split.chain.angles)
+    known = truth[1].atoms().xyz[atoms]
+    assert chain.new_angles(known[1], known) == 0
+    assert chain.new_angles(turned(chain, known[0]), known[:1]) == chain.angles > 1
+    assert chain.new_angles(turned(chain, known[0], chain.angles - 1), known[:1]) == 1
+
+
+def test_a_close_rival_rotamer_leaves_its_labels_undetermined(refinement):
+    search = Search(refinement, [0])
+    search.improve(thorough=True)
+    xyz = refinement.landscape.p[:, :3].copy()
+    margins = np.full(len(xyz), np.inf)
+    best = max(find_groups(search, xyz, xyz, margins), key=lambda group: group.margin)
+    assert best.sure
+    margins[best.atoms[0]] = 1.0
+    (now,) = (g for g in find_groups(search, xyz, xyz, margins) if best.atoms[0] in g.atoms)
+    assert not now.sure
+    assert now.margin <= 1.0
 
 
 def test_an_exchange_of_labels_is_not_a_rebuild(truth):

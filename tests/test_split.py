@@ -3,18 +3,24 @@
 import json
 from collections import Counter
 from dataclasses import replace
+from types import SimpleNamespace
 
+import iotbx.pdb
 import numpy as np
 import pytest
+from cctbx import crystal as cctbx_crystal
 from cctbx.array_family import flex
 from specimens import params, specimen
 
 from benchmarks.generator import score
 from rrr_cctbx.crystal.conformers import Conformers
+from rrr_cctbx.crystal.contacts import ContactFinder
 from rrr_cctbx.crystal.statistics import fit
 from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.protocols import untangle
+from rrr_cctbx.split.draft import Draft
 from rrr_cctbx.split.storage import as_lists, from_lists
+from rrr_cctbx.split.waters import letter_waters
 
 RICH = {"resolution": 0.9, "residues": 8, "rotamers": 0.4, "phases": True}
 
@@ -100,6 +106,35 @@ def test_low_resolution_adds_hydrogens_alone_and_says_why():
     outcome = run(made.crystal(one_conformer(made)))
     assert {edit.reason for edit in outcome.edits} == {"riding hydrogen"}
     assert "cannot carry more conformers" in outcome.notes[0]
+
+
+def test_letters_spread_from_the_protein_along_a_row_of_lone_waters():
+    row = [("HOH", "O", "A", 16.0), ("HOH", "O", "B", 4.5), ("HOH", "O", "A", 2.5)]
+    lines = [
+        f"HETATM{k:5d}  {name:<3}{letter}{residue} A{k:4d}    {x:8.3f}{0:8.3f}{0:8.3f}"
+        f"  0.50 10.00           {name[0]}"
+        for k, (residue, name, letter, x) in enumerate([*row, ("ALA", "CB", "A", 0.0)], 1)
+    ]
+    hierarchy = iotbx.pdb.input(source_info=None, lines=lines).construct_hierarchy()
+    symmetry = cctbx_crystal.symmetry((30, 30, 30, 90, 90, 90), "P1")
+    letter_waters(Draft(hierarchy, set(), {}, set()), SimpleNamespace(symmetry=symmetry))
+    assert [atom.parent().altloc for atom in hierarchy.atoms()] == ["", "A", "B", "A"]
+
+
+def test_an_excused_water_loses_its_contacts_with_lettered_protein_alone():
+    made = specimen(**RICH)
+    crystal = made.crystal(made.truth)
+    conformers, xyz = Conformers.of(crystal.model.get_hierarchy()), crystal.atoms().xyz
+    finder = ContactFinder(crystal.model, conformers)
+    before = set(map(tuple, finder(xyz, 1.0).pairs.tolist()))
+    finder.excuse(conformers.water)
+    lettered = conformers.polymer & (conformers.letter >= 0)
+    kept = {
+        (i, j, operator)
+        for i, j, operator in before
+        if not (conformers.water[[i, j]].any() and lettered[[i, j]].any())
+    }
+    assert set(map(tuple, finder(xyz, 1.0).pairs.tolist())) == kept != before
 
 
 def test_a_stored_hierarchy_comes_back_whole():
