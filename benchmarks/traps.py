@@ -57,22 +57,23 @@ def restored(original: Path, model: Path, residues: list[Ints]) -> int:
     but contacts ties its letters to the rest.
     """
     first, second = (iotbx.pdb.input(str(path)).construct_hierarchy() for path in (original, model))
-    ids = Sites(first).ids
-    conformers, results = Conformers.of(first), [score(second, first).right]
+    ids, conformers = Sites(first).ids, Conformers.of(first)
     pairs = np.array([site for site in conformers.split_sites() if len(site) == 2])
-    renamed = second.atoms().extract_xyz().as_numpy_array()
-    split = conformers.residue[pairs[:, 0]]
-    alone = [
-        own
-        for own in residues
-        if "CA" not in {ids[i].name for i in own[:, 0]}
-        or not np.any(np.abs(split - conformers.residue[own[0, 0]]) == 1)
-    ]
-    pairs = pairs[np.isin(split, [conformers.residue[own[0, 0]] for own in alone])]
-    renamed[pairs] = renamed[pairs[:, ::-1]]
-    second.atoms().set_xyz(flex.vec3_double(renamed))
-    results.append(score(second, first).right)
-    return sum(any(all(right[ids[i]] for i in own[:, 0]) for right in results) for own in residues)
+    split, xyz = conformers.residue[pairs[:, 0]], second.atoms().extract_xyz().as_numpy_array()
+
+    def right(own: Ints, renamed: Ints) -> bool:
+        sites = xyz.copy()
+        sites[renamed] = xyz[renamed[:, ::-1]]
+        second.atoms().set_xyz(flex.vec3_double(sites))
+        found = score(second, first).right
+        return all(found[ids[i]] for i in own[:, 0])
+
+    count = 0
+    for own in residues:
+        away = np.abs(split - conformers.residue[own[0, 0]])
+        alone = "CA" not in {ids[i].name for i in own[:, 0]} or 1 not in away
+        count += right(own, pairs[:0]) or (alone and right(own, pairs[away == 0]))
+    return count
 
 
 def _apart(xyz: Floats, sites: Ints) -> Floats:
