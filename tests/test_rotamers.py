@@ -7,17 +7,20 @@ import pytest
 from specimens import params, refined, specimen
 from test_density import error, scene
 
+from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.density.point_map import PointMaps
 from rrr_cctbx.labels.certainty import find_groups
 from rrr_cctbx.labels.search import Search
 from rrr_cctbx.monitor import Monitor
 from rrr_cctbx.protocols import untangle
 from rrr_cctbx.relax.evidence import Evidence
+from rrr_cctbx.relax.table import LOG_B
 from rrr_cctbx.rotamers.account import rebuilt_side_chains
 from rrr_cctbx.rotamers.crowding import Crowding
 from rrr_cctbx.rotamers.proposals import _OmitSite
 from rrr_cctbx.rotamers.splits import OUTER, split_side_chains
 from rrr_cctbx.rotamers.torsions import STEM
+from rrr_cctbx.rotamers.tries import absorbed_share
 
 
 @pytest.fixture(scope="module")
@@ -100,6 +103,26 @@ def test_a_side_chain_is_crowded_by_its_own_letter_alone(truth, refinement):
     costs = np.array([crowding(atom, xyz[other, None]) for atom in own])
     assert costs[0, 0] > costs[1, 0]
     assert costs[1, 1] > costs[0, 1] > 0
+
+
+def test_a_try_foresees_part_of_what_the_rest_of_the_model_makes_up_for():
+    made = specimen(residues=20)
+    water = Conformers.of(made.truth).water
+    refinement = refined(replace(made.crystal(made.truth), fixed=water))
+    landscape, relaxer = refinement.landscape, refinement.relaxer
+    base, start = relaxer.run("test", 20, 0.01), landscape.p.copy()
+    shift = np.random.default_rng(0).normal(0, 0.1, len(water)) * water
+    totals = np.zeros(3)
+    for sign in 1, -1:  # both ways, so that the slope drops out
+        branch = landscape.branch()
+        branch.p[:, LOG_B] += sign * shift
+        share, focus = absorbed_share(refinement), np.flatnonzero(water)
+        foreseen = refinement.try_out(branch, focus, False, absorbed=share).sum()
+        landscape.p = branch.p
+        totals += foreseen, relaxer.objective() - base, relaxer.run("test", 10, 0.01) - base
+        landscape.p = start.copy()
+    foreseen, frozen, relaxed = totals
+    assert 0.2 < (frozen - foreseen) / (frozen - relaxed) < 1
 
 
 def test_only_angles_that_lead_to_new_places_count_as_new(truth):

@@ -6,7 +6,7 @@ import numpy as np
 from libtbx import Auto
 from libtbx.phil import scope_extract
 
-from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.arrays import Complexes, Floats, Ints
 from rrr_cctbx.atoms import Atoms
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.monitor import Monitor, State
@@ -66,11 +66,17 @@ class Refinement:
         return self.relaxer.run("untangle", *effort, occupancies, shapes=False)
 
     def try_out(
-        self, branch: Landscape, focus: Ints, occupancies: bool, shapes: bool = False
+        self,
+        branch: Landscape,
+        focus: Ints,
+        occupancies: bool,
+        shapes: bool = False,
+        absorbed: float = 0.0,
     ) -> Floats:
         """Relax the ``focus`` of an edited branch on the true data. The model is left as it is.
 
-        Returns each atom's share in the amount by which the branch's objective is then higher.
+        Returns each atom's share in the amount by which the branch's objective is then higher,
+        less ``absorbed`` times the squared change of the structure factors.
         """
         landscape, relaxer = self.landscape, self.relaxer
         kept, before = dict(vars(landscape)), landscape.atoms()
@@ -80,10 +86,10 @@ class Refinement:
         relaxer.run("untangle", *_THOROUGH, occupancies, shapes, landscape.with_hydrogens(focus))
 
         # The misfit is nearly quadratic in F: its change is the mean residual times that of F.
-        mean = ((residual + relaxer.residual()) / 2).ravel()
+        mean: Complexes = residual + (1 - absorbed) / 2 * (relaxer.residual() - residual)
         cost: Floats = relaxer.restraints_by_atom() - energies
         for sign, atoms in ((1, landscape.atoms()), (-1, before)):
-            cost += sign * atoms.occupancy * relaxer.engine.gradients(atoms, mean).occupancy
+            cost += sign * atoms.occupancy * relaxer.engine.gradients(atoms, mean.ravel()).occupancy
         branch.p, branch.shape = landscape.p, landscape.shape
         vars(landscape).update(kept)
         return cost

@@ -20,7 +20,8 @@ _PAIRS, _PAIRS_OF_A_KIND = 8, 3
 
 
 class Proposal(NamedTuple):
-    promise: float  # the gain on frozen atoms, over the loss that could be made up
+    promise: float  # the gain on frozen atoms, over the slack
+    slack: float  # the loss that relaxing could make up
     split: Split
     moved: Mask  # (conformers,)
     xyz: Floats  # (conformers, names, 3)
@@ -80,7 +81,7 @@ class _OmitSite:
         for k in np.flatnonzero(moved).tolist():
             value -= np.diff(self._penalties(k, np.stack([self.present[k], xyz[k]])))[0]
         b = self._evidence.ladder[rung]
-        return Proposal((value - before) / slack, self._split, moved, xyz, b, shares)
+        return Proposal((value - before) / slack, slack, self._split, moved, xyz, b, shares)
 
     def _moved(self, xyz: Floats) -> Mask:
         pairs = zip(xyz, self.present, strict=True)

@@ -5,22 +5,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from rrr_cctbx.arrays import Floats, Ints
+from rrr_cctbx.arrays import Floats
 from rrr_cctbx.labels.swaps import RESOLVED
 from rrr_cctbx.monitor import State
 from rrr_cctbx.relax.evidence import Evidence
-from rrr_cctbx.relax.landscape import Landscape
 from rrr_cctbx.relax.refinement import Refinement
-from rrr_cctbx.relax.table import LOG_B, OCCUPANCY
+from rrr_cctbx.relax.table import OCCUPANCY
 from rrr_cctbx.rotamers.crowding import Crowding
 from rrr_cctbx.rotamers.proposals import Proposal, proposals
 from rrr_cctbx.rotamers.splits import OUTER, Split, split_side_chains
 from rrr_cctbx.rotamers.torsions import MOVED
+from rrr_cctbx.rotamers.tries import AROUND, Batch
 
 # χ² that a change must gain. With more angles to choose, more is gained from noise alone.
 _GAIN, _GAIN_PER_ANGLE = 6.0, 4.0
 _FURTHER_GAIN = 2.0  # once a side chain has changed, and so paid that price
-_AROUND, _STIRRED = 3.5, 0.4  # Å
+_UNSETTLED = 0.3  # of its slack: a proposal that falls short by less is relaxed once more
+_STIRRED = 0.4  # Å
 _BATCHES = 20
 _LIKELY, _POSSIBLE = -1.0, -3.0  # promises that are worth a batch, and a spare place in one
 
@@ -46,7 +47,7 @@ def refit_rotamers(refinement: Refinement, seed: list[int], findings: Findings) 
     splits = [
         split
         for split in split_side_chains(landscape.topology, refinement.crystal.untangle)
-        if moved.query(start[split.atoms.ravel()])[0].min() < _AROUND
+        if moved.query(start[split.atoms.ravel()])[0].min() < AROUND
     ]
     findings.examined[:] = start
     if not splits:
@@ -58,20 +59,22 @@ def refit_rotamers(refinement: Refinement, seed: list[int], findings: Findings) 
     for _ in range(_BATCHES):
         if not any(proposal.promise > _LIKELY for proposal in waiting):
             break
-        regions, tried = _batch(landscape, waiting), landscape.branch()
-        for k in regions:
-            _apply(tried, waiting[k])
-        cost = refinement.try_out(tried, np.concatenate([*regions.values()]), True, shapes=True)
-        now, then, good = landscape.p[:, :3], tried.p[:, :3], []
-        for k, region in regions.items():
-            split, own = waiting[k].split, cost[region].sum()
-            price = _price(split, start, then) - _price(split, start, now)
-            if own < -max(price, _FURTHER_GAIN if _price(split, start, now) else _GAIN):
+        batch, now = Batch.of(refinement, waiting), landscape.p[:, :3]
+        tried, regions = batch
+        costs = batch.relax(refinement, [*regions])
+        needed = {k: _needed(waiting[k].split, start, now, tried.p[:, :3]) for k in regions}
+        close = [k for k in regions if 0 <= costs[k] + needed[k] < _UNSETTLED * waiting[k].slack]
+        if close:
+            costs |= batch.relax(refinement, close)
+        then, good = tried.p[:, :3], []
+        for k, cost in costs.items():
+            split = waiting[k].split
+            if cost < -_needed(split, start, now, then):
                 good.append(k)
-                findings.margins[split.atoms] -= own  # its rivals are that much further behind
-                _note_rival(findings.margins, split, then, now, -own)
+                findings.margins[split.atoms] -= cost  # its rivals are that much further behind
+                _note_rival(findings.margins, split, then, now, -cost)
             else:
-                _note_rival(findings.margins, split, now, then, own)
+                _note_rival(findings.margins, split, now, then, cost)
         changed = [waiting[k].split for k in good]
         waiting = [
             proposal
@@ -80,7 +83,7 @@ def refit_rotamers(refinement: Refinement, seed: list[int], findings: Findings) 
         ]
         if good:
             atoms = np.concatenate([regions[k] for k in good])
-            gain -= cost[atoms].sum()
+            gain -= sum(costs[k] for k in good)
             landscape.p[atoms], landscape.shape[atoms] = tried.p[atoms], tried.shape[atoms]
             landscape.mend()
             refinement.settle()
@@ -96,6 +99,12 @@ def _propose(
     crowding = Crowding(evidence)
     found = (each for split in seen for each in proposals(split, evidence, crowding, random))
     return [proposal for proposal in found if proposal.promise > _POSSIBLE]
+
+
+def _needed(split: Split, start: Floats, now: Floats, then: Floats) -> float:
+    """The gain for which a side chain goes from ``now`` to ``then``."""
+    paid = _price(split, start, now)
+    return max(_price(split, start, then) - paid, _FURTHER_GAIN if paid else _GAIN)
 
 
 def _price(split: Split, before: Floats, after: Floats) -> float:
@@ -120,30 +129,3 @@ def _note_rival(margins: Floats, split: Split, kept: Floats, rival: Floats, cost
     turned = (np.sum(ours * theirs, axis=3) < 0) & (np.sum(ours**2, axis=3) >= RESOLVED**2)
     atoms = atoms[:, turned.any(axis=(0, 1))]
     margins[atoms] = np.minimum(margins[atoms], cost + _price_of_angles(split, kept, rival))
-
-
-def _batch(landscape: Landscape, waiting: list[Proposal]) -> dict[int, Ints]:
-    """The atoms around the likeliest proposal, and around the others that can run beside it."""
-    xyz = landscape.p[:, :3]
-    tree, used, regions = cKDTree(xyz), np.zeros(len(xyz), dtype=bool), {}
-    for k, proposal in sorted(enumerate(waiting), key=lambda entry: -entry[1].promise):
-        atoms = proposal.split.atoms[:, 2:].ravel()
-        if not used[atoms].any():
-            near = tree.query_ball_point(np.vstack([xyz[atoms], *proposal.xyz[:, 2:]]), _AROUND)
-            region = landscape.with_hydrogens(np.concatenate(near).astype(np.int64))
-            if not used[region].any():
-                regions[k], used[region] = region, True
-    return regions
-
-
-def _apply(landscape: Landscape, proposal: Proposal) -> None:
-    topology, split, p = landscape.topology, proposal.split, landscape.p
-    shift: Floats = np.zeros((len(p), 3))
-    for atoms, xyz in zip(split.atoms[proposal.moved], proposal.xyz[proposal.moved], strict=True):
-        shift[atoms] = xyz - p[atoms, :3]
-        p[atoms[OUTER], LOG_B] = np.log(proposal.b)
-    p[:, :3] += shift[topology.leader]
-    if split.alone:
-        group = topology.occupancies.group
-        for atom, share in zip(split.atoms[:, -1], proposal.occupancy, strict=True):
-            p[group == group[atom], OCCUPANCY] = share
