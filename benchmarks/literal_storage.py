@@ -17,7 +17,7 @@ from cctbx import xray
 from rrr_cctbx.crystal.atoms import Atoms
 from rrr_cctbx.density.gaussians import form_factors
 from rrr_cctbx.numerics.arrays import Complexes, Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel, parallel_map
+from rrr_cctbx.numerics.kernels import allocating, kernel, parallel_map
 from rrr_cctbx.numerics.simd import WIDTH, exp2, fill, load, ramp, store, total
 from rrr_cctbx.paper.problem import Problem
 
@@ -112,7 +112,7 @@ def _phase_tables(rotation: Floats, shift: Floats, r: Floats, reach: int, table:
             value *= turn
 
 
-@kernel
+@allocating
 def _sweep(
     atoms: Ints,
     xyz: Floats,

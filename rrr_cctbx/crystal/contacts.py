@@ -11,7 +11,7 @@ from rrr_cctbx.crystal.bonded_sites import SAME_PLACE, BondedSites
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.images import images_near
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import allocating
 from rrr_cctbx.numerics.sparse import ranges
 
 _WATER = "OH2", 0  # its type and charge
@@ -140,7 +140,7 @@ def _cells(xyz: Floats, size: int, reach: float) -> tuple[Ints, Ints, Ints]:
     return order, which, runs
 
 
-@kernel
+@allocating
 def _scan(
     sites: Ints,
     by_letter: Ints,

@@ -19,21 +19,21 @@ class Scaling:
         work = ~observations.free.data()
         self.f_obs = observations.f_obs.select(work)
         self.phases = None if observations.phases is None else observations.phases.select(work)
-        self._fmodel = mmtbx.f_model.manager(
+        fmodel = mmtbx.f_model.manager(
             f_obs=self.f_obs,
             xray_structure=structure.deep_copy_scatterers(),
             twin_law=observations.twin_law,
         )
-        sets = [self.f_obs] + [self._fmodel.twin_set] * (observations.twin_law is not None)
+        sets = [self.f_obs] + [fmodel.twin_set] * (observations.twin_law is not None)
         self.indices = np.stack(
             [domain.indices().as_vec3_double().as_numpy_array() for domain in sets]
         ).astype(np.int64)
-        fmodel = self._fmodel
         fmodel.update_all_scales(remove_outliers=False, refine_hd_scattering=False)
         # cctbx has put its own copy of the observations on the model's scale.
         to_observed = self.f_obs.data() / fmodel.f_obs().data()
         self.scale: Floats = (fmodel.k_total() * to_observed).as_numpy_array()
         self.k_mask: Floats = fmodel.k_masks()[0].as_numpy_array()
+        self._masks = fmodel.mask_manager
         fraction = fmodel.twin_fraction
         self.fractions: Floats = np.array(
             [1 - fraction, fraction][: len(self.indices)], dtype=float
@@ -51,7 +51,6 @@ class Scaling:
 
     def f_mask(self, structure: xray.structure) -> Complexes:
         """The transform of the solvent region that ``structure`` leaves."""
-        manager = self._fmodel.mask_manager
-        masks = manager.shell_f_masks(xray_structure=structure, force_update=True)[:1]
-        masks += (manager.shell_f_masks_twin() or [])[:1]
+        masks = self._masks.shell_f_masks(xray_structure=structure, force_update=True)[:1]
+        masks += (self._masks.shell_f_masks_twin() or [])[:1]
         return np.stack([mask.data().as_numpy_array() for mask in masks])

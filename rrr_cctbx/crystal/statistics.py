@@ -55,8 +55,17 @@ def fit(model: mmtbx.model.manager, observations: Observations) -> mmtbx.f_model
     return fmodel
 
 
-def measure(model: mmtbx.model.manager, fmodel: mmtbx.f_model.manager) -> Statistics:
+def measure(
+    model: mmtbx.model.manager, fmodel: mmtbx.f_model.manager, geometry: dict[str, Any]
+) -> Statistics:
+    """``geometry`` is from ``geometry_of``."""
     _measured[model] = fmodel
+    twin_fraction = fmodel.twin_fraction if fmodel.twin_law else None
+    return Statistics(fmodel.r_work(), fmodel.r_free(), twin_fraction, **geometry)
+
+
+def geometry_of(model: mmtbx.model.manager) -> dict[str, Any]:
+    """The statistics that owe nothing to the data."""
     manager = model.get_restraints_manager().geometry
     sites = model.get_hierarchy().atoms().extract_xyz()
     hydrogens = set(model.get_xray_structure().hd_selection().iselection())
@@ -70,16 +79,13 @@ def measure(model: mmtbx.model.manager, fmodel: mmtbx.f_model.manager) -> Statis
         ]
         return float(np.sqrt(np.mean(np.square(deltas)))) if deltas else 0.0
 
-    return Statistics(
-        r_work=fmodel.r_work(),
-        r_free=fmodel.r_free(),
-        twin_fraction=fmodel.twin_fraction if fmodel.twin_law else None,
-        bond_rmsd=rmsd(pairs.bond_proxies.simple),
-        angle_rmsd=rmsd(manager.angle_proxies),
-        clashes=len(_clashing(manager, sites)),
-        atoms=sites.size(),
-        clashscore=_clashscore(model),
-    )
+    return {
+        "bond_rmsd": rmsd(pairs.bond_proxies.simple),
+        "angle_rmsd": rmsd(manager.angle_proxies),
+        "clashes": len(_clashing(manager, sites)),
+        "atoms": sites.size(),
+        "clashscore": _clashscore(model),
+    }
 
 
 def measured_fit(model: mmtbx.model.manager) -> mmtbx.f_model.manager:

@@ -164,21 +164,21 @@ class FastEngine:
         self._runs = gaussians.tabulate(
             *self._terms, self._cut, *atoms, *grid, self._table, self._place
         )
-        self._reached = _slabs_reached(self._place, len(self._grid), self._slabs[0].stop)
+        self._reached, reach = np.zeros(len(self._slabs), bool), np.zeros(len(self._grid), np.int64)
+        _find_slabs(self._place, self._slabs[0].stop, reach, self._reached)
         self._positions = key
 
 
 @kernel
-def _slabs_reached(place: Ints, nx: int, thickness: int) -> Mask:
+def _find_slabs(place: Ints, thickness: int, reach: Ints, reached: Mask) -> None:
     """In a cell of many copies, the one copy of the model leaves most slabs empty."""
-    reach, reached = np.zeros(nx, np.int64), np.zeros((nx - 1) // thickness + 1, np.bool_)
+    nx = len(reach)
     for g in range(len(place)):
         reach[place[g, 0]] = max(reach[place[g, 0]], min(place[g, 3] + 1, nx))
     for x in range(nx):
         if reach[x]:
             for plane in range(x - reach[x], x + reach[x] + 1):
                 reached[plane % nx // thickness] = True
-    return reached
 
 
 def _least_eigenvalue(tensors: Floats) -> Floats:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.numerics.simd import HALF, load_half, store
 
 POINT = 2 * HALF  # numbers in a point
@@ -38,29 +38,29 @@ def plan(length: int) -> Plan:
     return Plan(np.array(radices, dtype=np.int64), roots.view(np.float32).reshape(-1, 2))
 
 
-@kernel
+@inner
 def get(line: Floats, j: int) -> Point:
     return load_half(line, j * POINT), load_half(line, j * POINT + HALF)
 
 
-@kernel
+@inner
 def put(line: Floats, j: int, point: Point) -> None:
     store(line, j * POINT, point[0])
     store(line, j * POINT + HALF, point[1])
 
 
-@kernel
+@inner
 def _mix(a: Point, factor: float, b: Point) -> Point:
     return a[0] + factor * b[0], a[1] + factor * b[1]
 
 
-@kernel
+@inner
 def _cross(a: Point, factor: float, b: Point) -> Point:
     """a − i factor b."""
     return a[0] + factor * b[1], a[1] - factor * b[0]
 
 
-@kernel
+@inner
 def _turn(a: Point, roots: Floats, p: int, j: int) -> Point:
     """Times root j, a multiple of p. One test of p serves a whole butterfly."""
     if p == 0:

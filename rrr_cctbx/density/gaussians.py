@@ -15,7 +15,7 @@ import numpy as np
 from cctbx import xray
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.numerics.simd import WIDTH, exp2, fill, load, ramp, store, total
 
 # Columns of a table of Gaussians. X, Y and Z are the centre's offset from its nearest grid point.
@@ -120,7 +120,7 @@ def scratch(runs: int) -> tuple[Floats, Ints]:
     return np.empty((runs, VALUES), dtype=np.float32), np.empty((runs, 2), dtype=np.int64)
 
 
-@kernel
+@inner
 def _plan(
     table: Floats,
     place: Ints,
@@ -276,7 +276,7 @@ def sample(
             add_derivatives(table, g, total(m), linear, squares, products, out, i)
 
 
-@kernel
+@inner
 def add_derivatives(
     table: Floats,
     g: int,
@@ -306,7 +306,7 @@ def add_derivatives(
             out[i, 4 + j if j == k else 6 + j + k] += height * second
 
 
-@kernel
+@inner
 def fold(slab: Floats) -> None:
     """Add the spare points of each row to the points that they stand for."""
     row = slab.shape[2]

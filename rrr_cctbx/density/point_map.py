@@ -5,7 +5,7 @@ from cctbx import crystal
 
 from rrr_cctbx.density.lattice import Lattice
 from rrr_cctbx.numerics.arrays import Complexes, Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel, parallel_map
+from rrr_cctbx.numerics.kernels import inner, kernel, parallel_map
 from rrr_cctbx.numerics.simd import WIDTH, aligned
 
 _OVERSAMPLING = 2.0
@@ -33,21 +33,25 @@ class PointMaps:
 
     def read(self, grid: Floats, xyz: Floats) -> Floats:
         """At each of (…, 3) Cartesian positions."""
-        return _interpolate(grid, xyz.reshape(-1, 3) @ self._lattice.to_grid.T).reshape(
-            xyz.shape[:-1]
-        )
+        values = np.zeros(xyz.shape[:-1])
+        _interpolate(grid, xyz.reshape(-1, 3) @ self._lattice.to_grid.T, values.reshape(-1))
+        return values
 
 
 @kernel
-def _interpolate(grid: Floats, points: Floats) -> Floats:
+def _interpolate(grid: Floats, points: Floats, values: Floats) -> None:
     nx, ny, row = grid.shape
-    values = np.zeros(len(points))
     for n in range(len(points)):
         x, y, z = np.floor(points[n, 0]), np.floor(points[n, 1]), np.floor(points[n, 2])
         u, v, w = points[n, 0] - x, points[n, 1] - y, points[n, 2] - z
-        i, j, k = int(x) % nx, int(y) % ny, int(z) % (row - WIDTH)
+        i, j, k = _wrapped(x, nx), _wrapped(y, ny), _wrapped(z, row - WIDTH)
         for plane, share in (i, 1 - u), (i + 1 if i + 1 < nx else 0, u):
             for line, part in (j, 1 - v), (j + 1 if j + 1 < ny else 0, v):
                 along = (1 - w) * grid[plane, line, k] + w * grid[plane, line, k + 1]
                 values[n] += share * part * along
-    return values
+
+
+@inner
+def _wrapped(whole: float, size: int) -> int:
+    """The remainder, without the slow division of integers."""
+    return int(whole - size * np.floor((whole + 0.5) / size))

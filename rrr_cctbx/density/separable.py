@@ -23,7 +23,7 @@ from rrr_cctbx.density.gaussians import (
     fold,
 )
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.numerics.simd import WIDTH, exp2, fill, load, ramp, store, total
 
 # A box meets the ellipsoid at which a Gaussian is cut only at six points, so it can be smaller.
@@ -31,7 +31,7 @@ _SAVING = 1.0
 _TRIM = 1.0  # grid steps that a box may lose on each side, if that saves a tile
 
 
-@kernel
+@inner
 def _box(table: Floats, g: int, odd: int) -> tuple[int, int, int, int, int, int]:
     """The first step from the nearest grid point, and the number of points, along x, y and z.
 
@@ -56,12 +56,12 @@ def _box(table: Floats, g: int, odd: int) -> tuple[int, int, int, int, int, int]
     )
 
 
-@kernel
+@inner
 def _whole_tiles(half_width: float) -> int:
     return WIDTH * (int((half_width - _TRIM) * (2 / WIDTH)) + 1)
 
 
-@kernel
+@inner
 def _tile(table: Floats, g: int, x: int, y: int, z: int) -> tuple:
     """The rows' factors in plane x, their ratios to the next plane, and the profile along z."""
     qxx, qyy, qxy, half = table[g, QXX], table[g, QYY], table[g, QXY], np.float32(0.5)

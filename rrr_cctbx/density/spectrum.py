@@ -13,7 +13,7 @@ import numpy as np
 
 from rrr_cctbx.density.fft import POINT, Plan, get, plan, put, transform
 from rrr_cctbx.numerics.arrays import Complexes, Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel, parallel_map
+from rrr_cctbx.numerics.kernels import inner, kernel, parallel_map
 from rrr_cctbx.numerics.simd import HALF, WIDTH, aligned, fill, interleave, load, load_half, store
 
 _POINTS_PER_TASK = 7000
@@ -69,12 +69,12 @@ class Spectrum:
         self._scaled = np.empty(len(phase), dtype=np.complex64)
         self._parts = np.empty(len(order), dtype=np.complex64)
         self._scratch = (
-            (2 * max(ny, nz + HALF), POINT),
+            (2 * max(ny, nz + HALF) * POINT,),
             (2, len(used) * HALF, -(-nz // HALF), POINT),
         )
         step = _POINTS_PER_TASK // nx + 1
         self._tasks = [
-            (first, min(first + step, len(self.lines)), aligned((2 * nx, POINT)))
+            (first, min(first + step, len(self.lines)), aligned((2 * nx * POINT,)))
             for first in range(0, len(self.lines), step)
         ]
 
@@ -111,14 +111,14 @@ def _gather(
     entries: _Entries, lines: Floats, parts: Complexes, first: int, last: int, work: Floats
 ) -> None:
     along_x, start, slot, sign, phase, _ = entries
-    nx, flat = lines.shape[1], work.ravel()
+    nx = lines.shape[1]
     for line in range(first, last):
         for x in range(nx):
             put(work, x, get(lines, line * nx + x))
         result = np.uint64(transform(along_x, work) * POINT)
         for e in range(np.uint64(start[line]), np.uint64(start[line + 1])):
             at = result + slot[e]
-            parts[e] = phase[e] * complex(flat[at], sign[e] * flat[at + np.uint64(HALF)])
+            parts[e] = phase[e] * complex(work[at], sign[e] * work[at + np.uint64(HALF)])
 
 
 @kernel
@@ -141,14 +141,14 @@ def _scatter(
     entries: _Entries, lines: Floats, f: Complexes, first: int, last: int, work: Floats
 ) -> None:
     along_x, start, slot, sign, phase, reflection = entries
-    nx, flat = lines.shape[1], work.ravel()
+    nx = lines.shape[1]
     for line in range(first, last):
         for x in range(nx):
             store(work, x * POINT, fill(0.0))
         for e in range(np.uint64(start[line]), np.uint64(start[line + 1])):
             value = f[reflection[e]].conjugate() * phase[e]
-            flat[slot[e]] += value.real
-            flat[slot[e] + np.uint32(HALF)] += sign[e] * value.imag
+            work[slot[e]] += value.real
+            work[slot[e] + np.uint32(HALF)] += sign[e] * value.imag
         result = transform(along_x, work)
         for x in range(nx):
             put(lines, line * nx + x, get(work, result + x))
@@ -225,7 +225,7 @@ def _give_planes(
             store(slab, at + row - WIDTH, load(slab, at))
 
 
-@kernel
+@inner
 def _transpose(source: Floats, at: int, step: int, target: Floats, to: int, stride: int) -> None:
     """Eight rows of eight, by three perfect shuffles."""
     rows = (
@@ -238,7 +238,7 @@ def _transpose(source: Floats, at: int, step: int, target: Floats, to: int, stri
         store(target, to + j * stride, row)
 
 
-@kernel
+@inner
 def _shuffled(rows: tuple[Any, ...]) -> tuple[Any, ...]:
     a, b, c, d, e, f, g, h = rows
     return interleave(a, e) + interleave(b, f) + interleave(c, g) + interleave(d, h)

@@ -22,20 +22,57 @@ Value = TypeVar("Value")
 _threads: ContextVar[tuple[int, ThreadPoolExecutor | None]] = ContextVar(
     "threads", default=(1, None)
 )
+_compiler: Any = functools.partial(
+    numba.njit,
+    nogil=True,
+    fastmath=True,
+    error_model="numpy",
+    no_cfunc_wrapper=True,  # no kernel is passed as a value, and this takes time to compile
+    # A call that stayed would reach whichever copy of its kernel was loaded first. The copies round
+    # differently, so a run that compiles would give another model than one that reads the cache.
+    forceinline=True,
+)
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, cache on disk, and release the interpreter lock while running."""
-    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
-    # No kernel is passed as a value, and the wrapper for that takes time to compile.
-    compiler: Any = functools.partial(numba.njit, no_cfunc_wrapper=True, **options)
+    """Compile on first use, cache on disk, and release the interpreter lock while running.
+
+    It makes no array, so it need not count references, which takes long to compile and to run.
+    """
+    return _cached(function, _nrt=False)
+
+
+def allocating(function: Function) -> Function:
+    """A kernel that makes arrays."""
+    return _cached(function, _nrt=True)
+
+
+def inner(function: Function) -> Function:
+    """A kernel that only kernels call. It is cached within each of them."""
+    return _compiler(no_cpython_wrapper=True, _nrt=False)(function)
+
+
+def is_cached(function: Any) -> bool:
+    """Whether a kernel has been compiled since its file last changed, here or in another run."""
+    source = Path(function.py_func.__code__.co_filename)
+    indices = Path(function.stats.cache_path or source).glob(
+        f"{source.stem}.{function.__name__}-*.nbi"
+    )
+    with suppress(OSError):
+        return bool(function.signatures) or any(
+            index.stat().st_mtime >= source.stat().st_mtime for index in indices
+        )
+    return True
+
+
+def _cached(function: Function, **options: bool) -> Function:
     try:
-        return compiler(cache=True)(function)
+        return _compiler(cache=True, **options)(function)
     except RuntimeError:  # neither the install nor the home folder is writable
         folder = _private_folder()
         if folder is not None:
             numba.config.CACHE_DIR = str(folder)  # type: ignore[attr-defined]
-        return compiler(cache=folder is not None)(function)
+        return _compiler(cache=folder is not None, **options)(function)
 
 
 def _private_folder() -> Path | None:

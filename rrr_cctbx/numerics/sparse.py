@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import allocating, kernel
 
 
 class Lists(NamedTuple):
@@ -13,6 +13,7 @@ class Lists(NamedTuple):
 
     start: Ints
     items: Ints
+    limit: int  # every item is less
 
     @staticmethod
     def of(rows: Ints, items: Ints, size: int) -> "Lists":
@@ -21,7 +22,8 @@ class Lists(NamedTuple):
         rows, items = rows[rows >= 0], items[rows >= 0]
         start = np.zeros(size + 1, dtype=np.int64)
         np.cumsum(np.bincount(rows, minlength=size), out=start[1:])
-        return Lists(start, items[np.argsort(rows, kind="stable")].astype(np.int64))
+        items = items[np.argsort(rows, kind="stable")].astype(np.int64)
+        return Lists(start, items, int(items.max(initial=-1)) + 1)
 
     @staticmethod
     def containing(table: Ints, size: int) -> "Lists":
@@ -33,7 +35,16 @@ class Lists(NamedTuple):
 
     def union(self, rows: Ints) -> Ints:
         """The sorted items of the given rows, each once."""
-        return distinct(self.items[ranges(self.start, rows)])
+        marked = np.zeros(self.limit, dtype=bool)
+        _mark(self.start, self.items, rows, marked)
+        return marked.nonzero()[0]
+
+
+@kernel
+def _mark(start: Ints, items: Ints, rows: Ints, marked: Mask) -> None:
+    for row in rows:
+        for k in range(start[row], start[row + 1]):
+            marked[items[k]] = True
 
 
 def sums(rows: Ints, values: Floats, size: int = 0) -> Floats:
@@ -52,7 +63,7 @@ def among(values: Ints, chosen: Ints) -> Mask:
     return np.searchsorted(chosen, values) != np.searchsorted(chosen, values, side="right")
 
 
-@kernel
+@allocating
 def ranges(start: Ints, rows: Ints) -> Ints:
     """``start[r]:start[r + 1]`` for each of the rows, one after another."""
     size = 0

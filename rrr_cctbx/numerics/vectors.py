@@ -1,17 +1,17 @@
 """Three-vectors as tuples, for kernels. A table has x, y and z in its first columns."""
 
 from rrr_cctbx.numerics.arrays import Floats
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner
 
 Vector = tuple[float, float, float]
 
 
-@kernel
+@inner
 def position(table: Floats, atom: int) -> Vector:
     return table[atom, 0], table[atom, 1], table[atom, 2]
 
 
-@kernel
+@inner
 def between(table: Floats, start: int, end: int) -> Vector:
     return (
         table[end, 0] - table[start, 0],
@@ -20,7 +20,7 @@ def between(table: Floats, start: int, end: int) -> Vector:
     )
 
 
-@kernel
+@inner
 def push(table: Floats, atom: int, factor: float, v: Vector) -> None:
     """Add factor · v to the atom's x, y and z."""
     table[atom, 0] += factor * v[0]
@@ -28,17 +28,17 @@ def push(table: Floats, atom: int, factor: float, v: Vector) -> None:
     table[atom, 2] += factor * v[2]
 
 
-@kernel
+@inner
 def dot(u: Vector, v: Vector) -> float:
     return u[0] * v[0] + u[1] * v[1] + u[2] * v[2]
 
 
-@kernel
+@inner
 def cross(u: Vector, v: Vector) -> Vector:
     return u[1] * v[2] - u[2] * v[1], u[2] * v[0] - u[0] * v[2], u[0] * v[1] - u[1] * v[0]
 
 
-@kernel
+@inner
 def mix(a: float, u: Vector, b: float, v: Vector) -> Vector:
     """a u + b v."""
     return a * u[0] + b * v[0], a * u[1] + b * v[1], a * u[2] + b * v[2]

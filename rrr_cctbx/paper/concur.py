@@ -23,7 +23,7 @@ from rrr_cctbx.crystal.atoms import AS_MATRIX, Atoms
 from rrr_cctbx.density.engine import Engine
 from rrr_cctbx.density.gaussians import form_factors
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.paper.structure_factors import DensityReplicas
 
 LAST_STEP = 1e-6  # Å; tangent steps end when they are shorter, as in the paper
@@ -139,13 +139,13 @@ def _descend(
     return error
 
 
-@kernel
+@inner
 def _fading(t: float) -> float:
     """About exp(−t), for t ≥ 0."""
     return 1 / (1 + t * (1 + t * (0.5 + t / 6)))
 
 
-@kernel
+@inner
 def _apply(m: Floats, i: int, x: float, y: float, z: float) -> tuple[float, float, float]:
     return (
         m[i, 0, 0] * x + m[i, 0, 1] * y + m[i, 0, 2] * z,

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint, milp
 from scipy.sparse import coo_array
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import allocating, inner
 from rrr_cctbx.paper.distances import NO_LIMIT, Distances
 
 
@@ -38,7 +38,7 @@ class Disulfides:
         return Distances(pairs, low, high, operator[pairs[:, 0], pairs[:, 1]], self.operators)
 
 
-@kernel
+@allocating
 def _costs(xyz: Floats, operators: Floats, low: float, high: float) -> tuple[Floats, Ints]:
     """For each two atoms, the least squared error of a bond, and the operator that gives it."""
     size = len(xyz)
@@ -60,7 +60,7 @@ def _costs(xyz: Floats, operators: Floats, low: float, high: float) -> tuple[Flo
     return cost, operator
 
 
-@kernel
+@inner
 def _image(m: Floats, k: int, xyz: Floats, j: int, a: int) -> float:
     return m[k, a, 0] * xyz[j, 0] + m[k, a, 1] * xyz[j, 1] + m[k, a, 2] * xyz[j, 2] + m[k, a, 3]
 

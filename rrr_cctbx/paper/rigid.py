@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 
 Matrix = tuple[float, float, float, float, float, float, float, float, float]  # by rows
 
@@ -71,7 +71,7 @@ def _project(groups: Floats, motifs: Floats, norms: Floats, radius: Floats) -> N
             groups[n, i, 2] = z + keep * (groups[n, i, 2] - z)
 
 
-@kernel
+@inner
 def _best_overlap(h: Matrix, above: float) -> float:
     """λ = max tr(Uᵀ H) over rotations, by Newton's method from a value above it.
 
@@ -93,7 +93,7 @@ def _best_overlap(h: Matrix, above: float) -> float:
     return root
 
 
-@kernel
+@inner
 def _best_rotation(h: Matrix, overlap: float, scale: float) -> Matrix:
     """Markley's U = ((κ + |H|²) H + λ cof H − H Hᵀ H) / (κ λ − det H), with 2κ = λ² − |H|²."""
     for _ in range(10):
@@ -110,7 +110,7 @@ def _best_rotation(h: Matrix, overlap: float, scale: float) -> Matrix:
     return _combine(1 / divisor, _combine(kappa + square, h, overlap, c), -1 / divisor, cubed)
 
 
-@kernel
+@inner
 def _cofactors(m: Matrix) -> Matrix:
     a, b, c, d, e, f, g, h, i = m
     first = e * i - f * h, f * g - d * i, d * h - e * g
@@ -118,30 +118,30 @@ def _cofactors(m: Matrix) -> Matrix:
     return first + second + (b * f - c * e, c * d - a * f, a * e - b * d)
 
 
-@kernel
+@inner
 def _dot(m: Matrix, n: Matrix) -> float:
     top = m[0] * n[0] + m[1] * n[1] + m[2] * n[2] + m[3] * n[3]
     return top + m[4] * n[4] + m[5] * n[5] + m[6] * n[6] + m[7] * n[7] + m[8] * n[8]
 
 
-@kernel
+@inner
 def _combine(s: float, m: Matrix, t: float, n: Matrix) -> Matrix:
     first = s * m[0] + t * n[0], s * m[1] + t * n[1], s * m[2] + t * n[2]
     second = s * m[3] + t * n[3], s * m[4] + t * n[4], s * m[5] + t * n[5]
     return first + second + (s * m[6] + t * n[6], s * m[7] + t * n[7], s * m[8] + t * n[8])
 
 
-@kernel
+@inner
 def _transpose(m: Matrix) -> Matrix:
     return m[0], m[3], m[6], m[1], m[4], m[7], m[2], m[5], m[8]
 
 
-@kernel
+@inner
 def _times_transpose(m: Matrix, n: Matrix) -> Matrix:
     return _apply(n, m[0], m[1], m[2]) + _apply(n, m[3], m[4], m[5]) + _apply(n, m[6], m[7], m[8])
 
 
-@kernel
+@inner
 def _apply(m: Matrix, x: float, y: float, z: float) -> tuple[float, float, float]:
     a, b, c, d, e, f, g, h, i = m
     return a * x + b * y + c * z, d * x + e * y + f * z, g * x + h * y + i * z

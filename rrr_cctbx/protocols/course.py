@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import iotbx.pdb
 import numpy as np
@@ -11,7 +12,9 @@ from libtbx.phil import scope_extract
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.crystal import Crystal
 from rrr_cctbx.crystal.given import Given
+from rrr_cctbx.crystal.scaling import Scaling
 from rrr_cctbx.numerics.arrays import Floats, Ints
+from rrr_cctbx.numerics.forks import Aside
 from rrr_cctbx.refinement import rigid_bodies
 from rrr_cctbx.refinement.chemistry import Chemistry
 from rrr_cctbx.refinement.export import exported
@@ -63,13 +66,15 @@ class Course:
             crystal = self._given.crystal(
                 iotbx.pdb.input(source_info=None, lines=lines).construct_hierarchy()
             )
-        elif hydrogens:
+        scaling = Aside(partial(Scaling, crystal.observations, crystal.structure()))
+        if hydrogens and "start" not in self._saved:
             closed = np.zeros(crystal.model.size(), dtype=bool)
             closed |= False if crystal.fixed is None else crystal.fixed
             closed |= False if crystal.split is None or not room else ~crystal.split
             crystal = self._given.crystal(self._given.with_hydrogens(closed))
         chemistry = Chemistry(crystal, params.refine.occupancies, blind, room)
-        self.refinement = Refinement(State.given(chemistry), params, monitor)
+        self.refinement = Refinement(State.given(chemistry), params, monitor, scaling())
+        monitor.await_kernels()
         if chemistry.ncs:
             monitor.say(chemistry.ncs)
         self.memory: dict = {"reasons": {}, "prices": {}}
@@ -135,7 +140,8 @@ class Course:
         hierarchy, order = exported(searched)
         if self._blind:  # the backbone's targets depend on its conformation, which has changed
             chemistry = Chemistry(given.crystal(hierarchy), self.params.refine.occupancies)
-            refinement = Refinement(State.given(chemistry), self.params, self.monitor, refinement)
+            state, scaling = State.given(chemistry), refinement.diffraction.scaling
+            refinement = Refinement(state, self.params, self.monitor, scaling, refinement)
             for _ in range(2):
                 refinement.cycle("polish", _POLISH)
         final = refinement.finish()

@@ -28,7 +28,7 @@ split
 """
 _CYCLES, _ITERATIONS = 6, 6
 # A search that gains less χ² than this, or than this for each reflection, is the last.
-_SETTLED, _SETTLED_SHARE = 12.0, 0.002
+_SETTLED, _SETTLED_SHARE = 12.0, 0.01
 
 
 def run(crystal: Crystal, params: scope_extract, monitor: Monitor) -> Outcome:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import allocating, inner
 from rrr_cctbx.numerics.simd import WIDTH, exp2, fill, load, store, total
 from rrr_cctbx.refinement.table import FIRST_SHAPE, LOG_B, OCCUPANCY
 
@@ -52,7 +52,7 @@ def packed(fields: Floats) -> Floats:
     return whole.reshape(len(fields), -1, WIDTH).transpose(1, 0, 2).copy()
 
 
-@kernel
+@allocating
 def box_misfit(boxes: Boxes, p: Floats, g: Floats) -> float:
     """Adds its derivatives to ``g``. If that is empty, it stores the atoms' F as OLD instead."""
     start, centre, data, atoms = boxes
@@ -94,7 +94,7 @@ def box_misfit(boxes: Boxes, p: Floats, g: Floats) -> float:
     return value
 
 
-@kernel
+@inner
 def _describe(p: Floats, i: int, centre: Floats, box: int, own: Floats, k: int) -> None:
     """The position, the occupancy, and the factors of xx yy zz xy xz yz in log₂ of the damping."""
     b, c = math.exp(p[i, LOG_B]) * _PER_B, FIRST_SHAPE
@@ -108,7 +108,7 @@ def _describe(p: Floats, i: int, centre: Floats, box: int, own: Floats, k: int) 
         )
 
 
-@kernel
+@inner
 def _add_waves(
     data: Floats, begin: int, vectors: int, form: int, own: Floats, k: int, waves: Floats
 ) -> None:
@@ -133,7 +133,7 @@ def _add_waves(
         store(waves, summed + here + WIDTH, load(waves, summed + here + WIDTH) + q * imaginary)
 
 
-@kernel
+@inner
 def _add_moments(
     data: Floats, begin: int, vectors: int, waves: Floats, k: int, moments: Floats
 ) -> None:
@@ -156,7 +156,7 @@ def _add_moments(
         at += WIDTH
 
 
-@kernel
+@inner
 def _push_moments(moments: Floats, own: Floats, k: int, p: Floats, g: Floats, i: int) -> None:
     for n in range(10):
         moments[k, n] = total(load(moments, (k * 10 + n) * WIDTH))

@@ -42,6 +42,7 @@ class Diffraction:
             self.scatterers.structure, self.scaling.indices.reshape(-1, 3)
         )
         self._engine: tuple[Topology, FastEngine] | None = None
+        self._mask: tuple[tuple[bytes, ...], Complexes] | None = None
         self._known: list[tuple[State, Agreement]] = []
 
     @cached_property
@@ -52,9 +53,12 @@ class Diffraction:
         """Bring the solvent mask, the scales and the error model up to date with a state."""
         likelihood, scatterers, topology = self.likelihood, self.scatterers, state.topology
         heavy = ~topology.conformers.hydrogen
-        structure = scatterers.placed(topology.like[heavy], state.table[heavy])
+        like, table = topology.like[heavy], state.table[heavy]
+        key = like.tobytes(), table[:, :3].tobytes(), (table[:, OCCUPANCY] > 0).tobytes()
+        if self._mask is None or self._mask[0] != key:
+            self._mask = key, self.scaling.f_mask(scatterers.placed(like, table))
         f_calc = self.f_calc(state)
-        likelihood.fit(f_calc, self.scaling.f_mask(structure))
+        likelihood.fit(f_calc, self._mask[1])
         self._known = [(state, Agreement(f_calc, *likelihood.target(f_calc)))]
         b = float(np.exp(np.median(state.table[:, LOG_B])))
         self.overlaps = Overlaps(scatterers, likelihood.s_squared, likelihood.metric.sum(axis=0), b)

@@ -211,7 +211,7 @@ class _Forecast:
         zone, none = landscape.whole(by), np.zeros(0, dtype=np.int64)
         terms = zone.terms[landscape.topology.terms.kind[zone.terms] >= ALIKE_SHAPE]
         zone = zone._replace(terms=terms, contacts=none, riders=none)
-        descend(landscape.objective, by, zone, table, 60, _TOLERANCE * len(table), 0.0)
+        descend(landscape.objective, by, zone, table, 0 * table, 60, _TOLERANCE * len(table), 0.0)
         return table
 
     @staticmethod

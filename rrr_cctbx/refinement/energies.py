@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from rrr_cctbx.crystal.contacts import Contacts
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.numerics.vectors import Vector, between, cross, dot, mix, position, push
 from rrr_cctbx.refinement.table import FIRST_SHAPE, LEAST_OCCUPANCY, LOG_B, OCCUPANCY, OWN_SHAPE
 
@@ -105,7 +105,7 @@ def contact_energy(
     return total
 
 
-@kernel
+@inner
 def wall_energy(atoms: Ints, p: Floats, g: Floats) -> float:
     """Keeps B between 1 and 500 Å², and an occupancy that is not zero between the least and 1."""
     total = 0.0
@@ -119,7 +119,7 @@ def wall_energy(atoms: Ints, p: Floats, g: Floats) -> float:
     return total
 
 
-@kernel
+@inner
 def _shapes(p: Floats, g: Floats, a: int, b: int, w: float, rigid: float) -> float:
     """w |Δshape|² + rigid (Δ ln B along the line from a to b)². If a is b, Δ is from the sphere."""
     other, c, energy = 1.0 if a != b else 0.0, FIRST_SHAPE, 0.0
@@ -156,7 +156,7 @@ def _shapes(p: Floats, g: Floats, a: int, b: int, w: float, rigid: float) -> flo
     return energy + rigid * delta * delta
 
 
-@kernel
+@inner
 def _to_image(p: Floats, a: int, b: int, operators: Floats, o: int) -> Vector:
     """From atom a to the image of atom b."""
     if o == 0:
@@ -169,7 +169,7 @@ def _to_image(p: Floats, a: int, b: int, operators: Floats, o: int) -> Vector:
     )
 
 
-@kernel
+@inner
 def _pull(g: Floats, a: int, b: int, operators: Floats, o: int, factor: float, d: Vector) -> None:
     """Pass the derivative factor · d with respect to ``_to_image`` on to the two atoms."""
     push(g, a, -factor, d)
@@ -181,7 +181,7 @@ def _pull(g: Floats, a: int, b: int, operators: Floats, o: int, factor: float, d
             g[b, axis] += factor * dot(column, d)
 
 
-@kernel
+@inner
 def _angle(p: Floats, g: Floats, a: int, apex: int, c: int, ideal: float, w: float) -> float:
     u, v = between(p, apex, a), between(p, apex, c)
     uu, vv = dot(u, u) + _TINY, dot(v, v) + _TINY
@@ -196,7 +196,7 @@ def _angle(p: Floats, g: Floats, a: int, apex: int, c: int, ideal: float, w: flo
     return w * delta * delta
 
 
-@kernel
+@inner
 def _dihedral(
     p: Floats, g: Floats, a: int, b: int, c: int, d: int, values: Floats, t: int, w: float
 ) -> float:
@@ -228,7 +228,7 @@ def _dihedral(
     return energy
 
 
-@kernel
+@inner
 def _chirality(
     p: Floats, g: Floats, centre: int, a: int, b: int, c: int, ideal: float, either: bool, w: float
 ) -> float:
@@ -243,7 +243,7 @@ def _chirality(
     return w * delta * delta
 
 
-@kernel
+@inner
 def _plane(
     p: Floats, g: Floats, atoms: Ints, weights: Floats, first: int, last: int, w: float
 ) -> float:

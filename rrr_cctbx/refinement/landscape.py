@@ -3,7 +3,8 @@
 import numpy as np
 
 from rrr_cctbx.crystal.contacts import Contacts
-from rrr_cctbx.numerics.arrays import Floats, Mask
+from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
+from rrr_cctbx.numerics.kernels import parallel_map
 from rrr_cctbx.refinement import local_fit, parameterisation, rigid_bodies
 from rrr_cctbx.refinement.boxes import NO_BOXES, Boxes
 from rrr_cctbx.refinement.energies import BOND, CONTACT, bonded_energy, contact_energy
@@ -14,12 +15,14 @@ from rrr_cctbx.refinement.parameterisation import Block, Parameterisation
 from rrr_cctbx.refinement.riding import RIDER, ROTOR
 from rrr_cctbx.refinement.state import State
 from rrr_cctbx.refinement.strategy import Strategy
-from rrr_cctbx.refinement.table import OCCUPANCY, OWN_SHAPE, SHAPE, TORSION, positive
+from rrr_cctbx.refinement.table import COLUMNS, OCCUPANCY, OWN_SHAPE, SHAPE, TORSION, positive
 from rrr_cctbx.refinement.terms import ACTS_ON
 from rrr_cctbx.refinement.topology import Topology
 
 _CONTACT_STIFFNESS = 60.0  # of an atom held by its contacts alone, per Å²
 _ROTOR_STIFFNESS = 20.0  # per radian²
+_LEAST_RUN, _MOST_RUNS = 300, 32  # atoms in a run of residues that descends on its own; such runs
+_FEW_SHARED = 4  # variables for each seam; TLS has more, and then the model descends as one
 
 
 class Landscape:
@@ -80,10 +83,45 @@ class Landscape:
         atoms, *rest = (np.arange(len(part)) for part in parts)
         return Zone(atoms, np.flatnonzero(weights[terms.kind]), *rest)
 
+    def zones(self, by: Parameterisation, sets: Ints, count: int) -> list[Zone]:
+        """For each of ``count`` sets of atoms, the part of the whole that depends on them or on the
+        hydrogens that they place. Bit k of ``sets`` says whether an atom is in set k."""
+        terms, _, contacts, fit, _ = self.objective
+        whole, frames, sets = self.whole(by), by.riders.atoms, np.append(sets, 0)
+        inside = np.bitwise_and.reduceat(np.append(sets[by.entry // COLUMNS], -1), by.start)[:-1]
+        riders = np.bitwise_or.reduce(sets[frames], axis=1)
+        sets[frames[:, RIDER]] = riders
+        bonded = np.zeros(len(terms.kind), dtype=np.int64)
+        bonded[whole.terms] = np.bitwise_or.reduceat(sets[np.append(terms.atoms, -1)], terms.start)[
+            whole.terms
+        ]
+        pairs = (sets[each[:, 0]] | sets[each[:, 1]] for each in (contacts.pairs, fit.pairs))
+        parts = sets, bonded, *pairs, riders, inside
+        return [Zone(*(np.flatnonzero(part & 1 << k != 0) for part in parts)) for k in range(count)]
+
     def descended(self, blocks: list[Block], steps: int, tolerance: float) -> Floats:
-        """The table after a descent of the whole model."""
+        """The table after a descent of the whole model.
+
+        Runs of residues descend side by side, each among fixed neighbours. A few steps of the whole
+        then mend the seams, and move what they share. The runs do not depend on the threads.
+        """
         by, table = self.parameterised(blocks), self.table.copy()
-        descend(self.objective, by, self.whole(by), table, steps, tolerance, 0.0)
+        count = min(2 ** int(np.log2(max(len(table) / _LEAST_RUN, 1))), _MOST_RUNS)
+        filled = np.cumsum(np.bincount(self.topology.conformers.residue))
+        run = ((filled - 1) * count // len(table))[self.topology.conformers.residue]
+        zones = self.zones(by, 1 << run, count)
+
+        def descended(k: int) -> Floats:
+            p, effort = self.table.copy(), (2 * steps // 3, tolerance / count, 0.0)
+            descend(self.objective, by, zones[k], p, np.zeros(p.shape), *effort)
+            return p[run == k]
+
+        shared = len(by.owner) - sum(len(zone.variables) for zone in zones)
+        if count > 1 and shared < _FEW_SHARED * count:
+            for k, rows in enumerate(parallel_map(descended, range(count))):
+                table[run == k] = rows
+            steps //= 6
+        descend(self.objective, by, self.whole(by), table, 0 * table, steps, tolerance, 0.0)
         own = table[:, OWN_SHAPE] > 0
         table[own, SHAPE] = positive(table[own, SHAPE])
         return table

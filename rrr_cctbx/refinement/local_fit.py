@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.numerics.vectors import Vector, dot, mix, position, push
 from rrr_cctbx.refinement.table import COLUMNS, FIRST_SHAPE, LOG_B, OCCUPANCY, OWN_SHAPE, SHAPE
 
@@ -60,7 +60,7 @@ def stiffness(table: Floats, own: Floats) -> Floats:
     return 2 * out
 
 
-@kernel
+@inner
 def _change(reference: Floats, place: int, p: Floats, atom: int) -> tuple[Vector, float, float]:
     """How far the atom is from the reference of its place: in position, ln B and occupancy."""
     if atom == EMPTY:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import allocating, inner
 from rrr_cctbx.refinement.objective import Objective, Zone, energy
 from rrr_cctbx.refinement.parameterisation import Parameterisation, advance, slopes
 
@@ -11,7 +11,7 @@ _MEMORY = 8
 _LONGEST_STEP = 0.3  # of any variable; they are scaled to be like Å
 
 
-@kernel
+@inner
 def _inner(a: Floats, b: Floats) -> float:
     total = 0.0
     for k in range(len(a)):
@@ -19,18 +19,19 @@ def _inner(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@inner
 def _add_to(a: Floats, factor: float, b: Floats) -> None:
     for k in range(len(a)):
         a[k] += factor * b[k]
 
 
-@kernel
+@allocating
 def descend(
     objective: Objective,
     by: Parameterisation,
     zone: Zone,
     p: Floats,
+    g: Floats,
     steps: int,
     tolerance: float,
     enough: float,
@@ -39,20 +40,17 @@ def descend(
 
     Stops once three steps together gain less than ``tolerance``. A caller who only wants to know
     whether it falls by ``enough`` gets an answer to within a few per cent of the shortfall.
+    ``g`` is room for the derivatives, as in ``energy``.
     """
     variables, riders, size = zone.variables, zone.riders, len(zone.variables)
-    g = np.zeros((len(p), p.shape[1]))
     moves, changes = np.zeros((_MEMORY, size)), np.zeros((_MEMORY, size))
     work, scalars = np.zeros((4, size)), np.zeros((3, _MEMORY))
     slope, new_slope, direction, compliance = work[0], work[1], work[2], work[3]
     curvature, share, recent = scalars[0], scalars[1], scalars[2]
-    advance(by, variables, riders, 0.0, direction, p)
-    first = value = energy(objective, zone, p, g)
-    slopes(by, variables, riders, p, g, slope)
     for k in range(size):
         compliance[k] = by.compliance[variables[k]]
-    stored, scale = 0, 0.5
-    for step in range(steps):
+    stored, scale, first, value = 0, 0.5, 0.0, 0.0
+    for step in range(-1, steps):  # the first goes nowhere, so that ``energy`` is compiled once
         for k in range(size):
             direction[k] = -slope[k]
         for age in range(min(stored, _MEMORY)):
@@ -73,7 +71,7 @@ def descend(
                 length = 0.0
             advance(by, variables, riders, length - gone, direction, p)
             trial, gone = energy(objective, zone, p, g), length
-            if trial <= value + 1e-4 * length * descent or attempt == 7:
+            if trial <= value + 1e-4 * length * descent or attempt == 7 or step < 0:
                 break
             length *= 0.3
         slopes(by, variables, riders, p, g, new_slope)
@@ -87,6 +85,8 @@ def descend(
             curvature[m], scale, stored = along, along / spread, stored + 1
         else:
             stored, scale = 0, 0.5
+        if step < 0:
+            first = value = trial
         recent[step % 3], value = value - trial, trial
         slow = max(tolerance, 0.01 * (enough - (first - value)))
         if length == 0 or (step >= 2 and recent[0] + recent[1] + recent[2] < slow):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rrr_cctbx.crystal.contacts import Contacts
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner
 from rrr_cctbx.refinement.boxes import Boxes, box_misfit
 from rrr_cctbx.refinement.energies import (
     CONTACT,
@@ -35,7 +35,7 @@ class Zone(NamedTuple):
     variables: Ints
 
 
-@kernel
+@inner
 def energy(objective: Objective, zone: Zone, p: Floats, g: Floats) -> float:
     """The zone's energy. Its atoms' rows of ``g`` become the derivatives by the table ``p``."""
     for atom in zone.atoms:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner
 from rrr_cctbx.numerics.sparse import ranges, sums
 from rrr_cctbx.refinement.riding import PARENT, RIDER, ROTOR, Riders, pass_on_forces, place_riders
 from rrr_cctbx.refinement.table import (
@@ -64,7 +64,7 @@ class Parameterisation(NamedTuple):
         return Parameterisation(start, entry, factor, 1 / (total + 1e-9), riders, owner)
 
 
-@kernel
+@inner
 def advance(
     by: Parameterisation, variables: Ints, riders: Ints, length: float, step: Floats, p: Floats
 ) -> None:
@@ -76,7 +76,7 @@ def advance(
     place_riders(by.riders, riders, p)
 
 
-@kernel
+@inner
 def slopes(
     by: Parameterisation, variables: Ints, riders: Ints, p: Floats, g: Floats, out: Floats
 ) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from libtbx import Auto
 from libtbx.phil import scope_extract
 
+from rrr_cctbx.crystal.scaling import Scaling
 from rrr_cctbx.numerics.arrays import Complexes
 from rrr_cctbx.refinement import displacements, rigid_bodies, weights
 from rrr_cctbx.refinement.chemistry import Chemistry
@@ -31,12 +32,12 @@ class Refinement:
         state: State,
         params: scope_extract,
         monitor: Monitor,
+        scaling: Scaling | None = None,
         earlier: "Refinement | None" = None,
     ) -> None:
         """An ``earlier`` refinement of the same crystal hands on what it has chosen."""
         self.state, self.params, self.monitor = state, params, monitor
         self.chemistry: Chemistry = state.topology.chemistry
-        scaling = earlier.diffraction.scaling if earlier else None
         self.diffraction: Diffraction = Diffraction(self.chemistry, scaling)
         self._weight, self._iterations, self._beta = (
             None if value is Auto else value

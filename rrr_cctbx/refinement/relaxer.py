@@ -29,7 +29,7 @@ from rrr_cctbx.refinement.table import OCCUPANCY
 BETA = 1.5
 _CAUTION = 1.2  # the local fit is this much stiffer than the data, whose stiffness it only averages
 _ASTRAY = 3.0  # χ²
-_STEPS = 40  # of one descent
+_STEPS = 36  # of one descent
 
 # Called after each iteration with its seconds, the best F_calc so far, and the gap.
 Watcher = Callable[[float, Complexes, float], None]

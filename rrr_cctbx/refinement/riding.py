@@ -15,7 +15,7 @@ import numpy as np
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.geometry import Geometry
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
-from rrr_cctbx.numerics.kernels import kernel
+from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.numerics.vectors import Vector, between, cross, dot, mix, position, push
 from rrr_cctbx.refinement.table import LOG_B, TORSION
 
@@ -46,7 +46,7 @@ def _frame(
     return e1, e2, cross(e1, e2), length, along, across
 
 
-@kernel
+@inner
 def _azimuth(atoms: Ints, r: int, p: Floats) -> float:
     h, rotor = atoms[r, RIDER], atoms[r, ROTOR]
     return p[h, TORSION] + (p[rotor, TORSION] if rotor >= 0 and rotor != h else 0.0)
@@ -65,7 +65,7 @@ def place_riders(riders: Riders, chosen: Ints, p: Floats) -> None:
         p[h, LOG_B] = p[parent, LOG_B] + values[r, _LOG_B_RATIO]
 
 
-@kernel
+@inner
 def pass_on_forces(riders: Riders, chosen: Ints, p: Floats, g: Floats) -> None:
     """Add the derivatives on the chosen riders to the parameters that place them."""
     atoms, values = riders

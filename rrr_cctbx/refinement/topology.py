@@ -98,11 +98,13 @@ class Topology:
         )
         return Contacts(found.pairs[kept], found.values[kept], found.operators)
 
-    def neighbours(self) -> Lists:
-        """For each atom, those bonded to it and the other conformers of its site; no riders."""
+    def neighbourhoods(self) -> Lists:
+        """For each atom: itself, those bonded to it, and its other conformers; no riders."""
         own, others = np.arange(len(self))[:, None], self.conformers.by_letter
         first, column = np.nonzero((others > own) & ~self.riding[:, None])
-        pairs = np.vstack([self.bonds, np.column_stack([first, others[first, column]])])
+        pairs = np.vstack(
+            [self.bonds, np.column_stack([first, others[first, column]]), own[:, [0, 0]]]
+        )
         return Lists.of(pairs, pairs[:, ::-1], len(self))
 
     def _riders(self) -> Riders:

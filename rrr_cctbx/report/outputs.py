@@ -17,6 +17,7 @@ from rrr_cctbx.crystal.writing.mtz import mtz_bytes
 from rrr_cctbx.crystal.writing.pdb import pdb_text
 from rrr_cctbx.crystal.writing.pdb_limits import why_not_pdb
 from rrr_cctbx.crystal.writing.source import Source
+from rrr_cctbx.numerics.forks import together
 from rrr_cctbx.report import words
 from rrr_cctbx.report.page import html_text
 from rrr_cctbx.report.record import json_text
@@ -100,9 +101,11 @@ def check_paths(paths: Sequence[Path], inputs: Iterable[str], overwrite: bool) -
 
 
 def write(result: Result, prefix: str, log: str) -> None:
-    contents: dict[str, str | bytes | None] = {_LOG_SUFFIX: log, **_models(result)}
-    contents |= {suffix: writer(result) for suffix, writer in _WRITERS.items()}
-    _write(prefix, contents | dict.fromkeys(_VIEWS))
+    others, models = together(
+        lambda: {suffix: writer(result) for suffix, writer in _WRITERS.items()},
+        lambda: _models(result),
+    )
+    _write(prefix, {_LOG_SUFFIX: log, **models, **others, **dict.fromkeys(_VIEWS)})
 
 
 def write_views(result: Result, prefix: str) -> list[str]:

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from rrr_cctbx.crystal.statistics import measured_fit
+from rrr_cctbx.numerics.forks import Aside
 from rrr_cctbx.report import checks, rendering, tour, words
 from rrr_cctbx.report.record import record
 from rrr_cctbx.report.scene import Scene
@@ -21,8 +22,11 @@ Value = TypeVar("Value")
 
 
 def html_text(result: Result) -> str:
+    models, plotly = (result.initial_model, result.model), Aside(_plotly)
+    outliers = Aside(lambda: [*map(checks.ramachandran_outliers, models)])
+    strained = Aside(lambda: [*map(checks.worst_geometry, models)])
     data, (listed, waters) = record(result), tour.stops(result)
-    scene, models = Scene(result, listed + waters), (result.initial_model, result.model)
+    scene = Scene(result, listed + waters)
     missing: list[str] = []
 
     def optional(name: str, part: Callable[[], Value]) -> Value | None:
@@ -57,15 +61,13 @@ def html_text(result: Result) -> str:
             for name, own in words.by_residue(result.alternates).items()
         },
         strips=strips(scene, listed),
-        ramachandran=optional(
-            "the Ramachandran check", lambda: [*map(checks.ramachandran_outliers, models)]
-        ),
-        geometry=optional("the worst geometry", lambda: [*map(checks.worst_geometry, models)]),
+        ramachandran=optional("the Ramachandran check", outliers),
+        geometry=optional("the worst geometry", strained),
         missing=missing,
         colours=colours,
         kind_colours=rendering.STATUS_COLOURS | rendering.CHANGE_COLOURS,
         packed={
-            "plotly": _plotly(),
+            "plotly": plotly(),
             "scene": _packed(json.dumps(drawn, separators=(",", ":"), allow_nan=False).encode()),
             "density": _packed(scene.density),
         },

@@ -9,6 +9,7 @@ import numpy as np
 
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.numerics.arrays import Ints
+from rrr_cctbx.numerics.forks import together
 from rrr_cctbx.report import maps, words
 from rrr_cctbx.report.ranking import by_interest, status
 from rrr_cctbx.report.tour import Stop
@@ -75,14 +76,18 @@ class Scene:
             rank[places] = number
         xyz = np.concatenate([model.xyz[model.heavy] for model in models])
         place = np.concatenate([model.place[model.heavy] for model in models])
-        bricks, fits, density = grid.bricks(xyz[np.lexsort((place, rank[place]))]), [], b""
-        for model, fmodel in zip(models, (before, self._result.fmodel), strict=True):
-            own, heavy = maps.Maps(fmodel, grid), model.heavy
-            density += own.packed(bricks)
-            fits.append(np.full(self._count, np.nan))
+        bricks = grid.bricks(xyz[np.lexsort((place, rank[place]))])
+
+        def mapped(model: Model, fmodel: mmtbx.f_model.manager) -> tuple[np.ndarray, bytes]:
+            own, heavy, fit = maps.Maps(fmodel, grid), model.heavy, np.full(self._count, np.nan)
             at = np.unique(model.place[heavy])
-            fits[-1][at] = own.correlations(model.xyz[heavy], model.place[heavy])[at]
-        self.fits, self.density = fits, density
+            fit[at] = own.correlations(model.xyz[heavy], model.place[heavy])[at]
+            return fit, own.packed(bricks)
+
+        both = together(
+            lambda: mapped(self.before, before), lambda: mapped(self.after, self._result.fmodel)
+        )
+        self.fits, self.density = [fit for fit, _ in both], b"".join(data for _, data in both)
         self._grid = {
             "steps": grid.steps.tolist(),
             "bricks": bricks.tolist(),

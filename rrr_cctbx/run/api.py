@@ -10,7 +10,7 @@ from libtbx.utils import Sorry
 
 from rrr_cctbx.crystal.reading.columns import Column, columns_of_arrays
 from rrr_cctbx.report.log import Log, opening, summary
-from rrr_cctbx.run import job, parameters
+from rrr_cctbx.run import compiling, job, parameters
 from rrr_cctbx.run.assessment import assess
 from rrr_cctbx.run.inputs import prepare
 from rrr_cctbx.run.monitor import Progress
@@ -51,6 +51,7 @@ def refine(
     lines.say(opening("rrr_cctbx", params))
     for note in notes:
         lines.say(note)
+    compiling.start(params, monitor)
     inputs = prepare(model, "the model", columns, params, monitor)
     try:
         result = job.execute(inputs, assess(inputs, monitor), params, monitor)

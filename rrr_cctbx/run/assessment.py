@@ -7,7 +7,7 @@ from libtbx.utils import Sorry
 
 from rrr_cctbx.crystal.crystal import Crystal, Observations
 from rrr_cctbx.crystal.dispersion import report_f_prime
-from rrr_cctbx.crystal.statistics import Statistics, fit, measure
+from rrr_cctbx.crystal.statistics import Statistics, fit, geometry_of, measure
 from rrr_cctbx.crystal.twinning import other_indexings, suspected_twin
 from rrr_cctbx.numerics.kernels import use_threads
 from rrr_cctbx.run.inputs import Inputs
@@ -22,8 +22,9 @@ def assess(inputs: Inputs, monitor: Monitor) -> Statistics:
     model, observations = inputs.crystal.model, inputs.crystal.observations
     elements = model.get_hierarchy().atoms().extract_element()
     report_f_prime(inputs.measurements.wavelength, elements, monitor)
+    geometry = geometry_of(model)
     with use_threads(1):
-        fmodel = fit(model, observations)
+        fmodel = inputs.fmodel()
         r_work = fmodel.r_work()
         advice = _better_indexing(inputs.crystal, r_work) if r_work > _POOR_R else None
         twin = None if observations.twin_law or advice else suspected_twin(fmodel)
@@ -45,7 +46,7 @@ def assess(inputs: Inputs, monitor: Monitor) -> Statistics:
             f"{inputs.model_name} fits the data in {inputs.data_name} poorly: R is {r_work:.2f}. "
             + (advice or f"If the model is not just unfinished, check {check}")
         )
-    initial = measure(model, fmodel)
+    initial = measure(model, fmodel, geometry)
     monitor.say(f"Start: R-work {initial.r_work:.4f}, R-free {initial.r_free:.4f}")
     return initial
 

@@ -1,4 +1,4 @@
-"""The launchers: flags, signals and exit status."""
+"""The commands: flags, signals and exit status."""
 
 import argparse
 import contextlib

@@ -1,13 +1,56 @@
-"""Notice when numba compiles a kernel, which it does only until its cache is full."""
+"""The first run, in which numba compiles the kernels: say so, and use every core for it."""
 
-import threading
+import os
 import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+from libtbx.phil import scope_extract
 from numba.core import event
 
+from rrr_cctbx.numerics.forks import Aside, can_fork
+from rrr_cctbx.numerics.kernels import is_cached, use_threads
+from rrr_cctbx.refinement.minimiser import descend
+from rrr_cctbx.run import parameters, rehearsals
 from rrr_cctbx.run.monitor import Monitor
+
+_NEWS = "Compiling for this machine. Later runs reuse the code."
+
+
+def start(params: scope_extract, monitor: Monitor) -> None:
+    """Have other processes fill an empty cache while this one reads and restrains the input."""
+    if params.protocol == "paper" or is_cached(descend):
+        return
+    with use_threads(parameters.threads(params)):
+        if not can_fork():
+            return
+        _announce(monitor)
+        asides = [Aside(rehearsals.descent), Aside(rehearsals.fits)]
+        asides.append(Aside(lambda: _yielding(3, rehearsals.round_atoms)))
+
+    def wait() -> None:
+        """What is needed later is compiled while the run goes on, for as long as that lasts."""
+        began, needed = time.monotonic(), asides[:]
+        asides.append(Aside(lambda: _yielding(12, rehearsals.searches, rehearsals.shaped_atoms)))
+        for aside in needed:
+            aside.delivered()
+        monitor.compile_seconds += time.monotonic() - began
+
+    monitor.await_kernels = wait
+
+
+def _yielding(niceness: int, *calls: Callable[[], None]) -> None:
+    """In a copy of the process, which leaves the cores to what the run will wait longer for."""
+    os.nice(niceness)
+    for call in calls:
+        call()
+
+
+def _announce(monitor: Monitor) -> None:
+    if not monitor.compiling:
+        monitor.compiling = True
+        monitor.say(_NEWS)
 
 
 def announced(monitor: Monitor) -> AbstractContextManager:
@@ -19,14 +62,13 @@ class _Listener(event.Listener):
     """numba compiles under one lock, and one kernel's compilation may hold another's."""
 
     def __init__(self, monitor: Monitor) -> None:
-        self._monitor, self._told = monitor, threading.Lock()
+        self._monitor = monitor
         self._starts: list[float] = []
 
     def on_start(self, event: Any) -> None:
         self._starts.append(time.monotonic())
-        ours = event.data["dispatcher"].py_func.__module__.startswith("rrr_cctbx.")
-        if ours and self._told.acquire(blocking=False):
-            self._monitor.say("Compiling for this machine. Later runs reuse the code.")
+        if event.data["dispatcher"].py_func.__module__.startswith("rrr_cctbx."):
+            _announce(self._monitor)
 
     def on_end(self, event: Any) -> None:
         start = self._starts.pop() if self._starts else time.monotonic()

@@ -1,7 +1,7 @@
 """From files or cctbx objects to a checked, restrained crystal."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -27,9 +27,11 @@ from rrr_cctbx.crystal.reading.ties import tied_states
 from rrr_cctbx.crystal.reading.tls_groups import tls_groups
 from rrr_cctbx.crystal.statistics import fit
 from rrr_cctbx.numerics.arrays import Mask
+from rrr_cctbx.numerics.forks import Aside
 from rrr_cctbx.numerics.kernels import use_threads
 from rrr_cctbx.run.arguments import read_arguments
 from rrr_cctbx.run.monitor import Monitor
+from rrr_cctbx.run.parameters import threads
 
 _BETTER = 0.005  # in R-work; less is not worth a stretched model
 
@@ -45,6 +47,7 @@ class Inputs:
     model_file: Any  # the parsed PDB or mmCIF file, or None
     restraint_files: tuple[tuple[str, Any], ...]  # names and parsed CIFs
     restrainer: Finisher
+    fmodel: Callable[[], mmtbx.f_model.manager]  # gives the crystal's, which may be under way
     unknown: frozenset[str] = frozenset()  # the identities of the atoms whose element is X
     copies_added: bool = False  # whether MTRIX records were expanded
 
@@ -98,8 +101,16 @@ def prepare(
         # Nothing is known of their bonds or radii, so restraints could only misplace them.
         masks["fixed"] = np.array(lone) | (False if masks["fixed"] is None else masks["fixed"])
     tied = tied_states(selector, [each.state for each in params.selection.tied], monitor)
-    r_work = functools.partial(_r_work, symmetry, observations)
-    groups = tls_groups(selector, params.selection.tls, model.get_model_input(), r_work, monitor)
+    fitted = functools.partial(_fit, symmetry, observations)
+    groups = tls_groups(
+        selector,
+        params.selection.tls,
+        model.get_model_input(),
+        lambda trial: fitted(trial).r_work(),
+        monitor,
+    )
+    with use_threads(threads(params)):
+        fmodel = Aside(functools.partial(fitted, hierarchy.deep_copy()))
     cifs = tuple(model.get_restraint_objects() or ())
     restrainer = Finisher(
         symmetry,
@@ -118,20 +129,24 @@ def prepare(
         tied=tied,
         **masks,
     )
+    crystal, fmodel = _placed(crystal, fmodel, model.crystal_symmetry(), monitor)
     return Inputs(
-        _placed(crystal, model.crystal_symmetry(), monitor),
+        crystal,
         measurements,
         name,
         observed.file,
         model.get_model_input(),
         cifs,
         restrainer,
+        fmodel,
         unknown,
         model.mtrix_expanded(),
     )
 
 
-def _placed(given: Crystal, own: crystal_symmetry | None, monitor: Monitor) -> Crystal:
+def _placed(
+    given: Crystal, fmodel: Aside, own: crystal_symmetry | None, monitor: Monitor
+) -> tuple[Crystal, Aside]:
     """Where the data's cell replaced the model's ``own``, keep the coordinates that fit better.
 
     The Cartesian ones are right if the model's cell was a slip. The fractional ones are nearer if
@@ -139,18 +154,19 @@ def _placed(given: Crystal, own: crystal_symmetry | None, monitor: Monitor) -> C
     """
     cell = given.model.crystal_symmetry().unit_cell()
     if own is None or not is_known(own) or same_cell(own.unit_cell(), cell):
-        return given
+        return given, fmodel
     trial = given.model.deep_copy()
     trial.set_sites_cart(cell.orthogonalize(own.unit_cell().fractionalize(trial.get_sites_cart())))
     with use_threads(1):
-        kept, moved = (fit(model, given.observations).r_work() for model in (given.model, trial))
+        other = Aside(lambda: fit(trial, given.observations))
+        moved, kept = other().r_work(), fmodel().r_work()
     if not moved < kept - _BETTER:
-        return given
+        return given, fmodel
     monitor.say(
         f"The atoms keep their fractional coordinates in the data's cell: R-work is {moved:.4f}, "
         f"against {kept:.4f} with the Cartesian ones."
     )
-    return replace(given, model=given.restrain(trial.get_hierarchy()))
+    return replace(given, model=given.restrain(trial.get_hierarchy())), other
 
 
 def _describe_model(
@@ -167,8 +183,8 @@ def _mask(selector: Selector, params: scope_extract, key: str) -> Mask | None:
     return None if text is None else selector.chosen(f"selection.{key}", text)
 
 
-def _r_work(
+def _fit(
     symmetry: crystal_symmetry, observations: Observations, hierarchy: iotbx.pdb.hierarchy.root
-) -> float:
+) -> mmtbx.f_model.manager:
     model = mmtbx.model.manager(pdb_hierarchy=hierarchy, crystal_symmetry=symmetry, log=null_out())
-    return fit(model, observations).r_work()
+    return fit(model, observations)

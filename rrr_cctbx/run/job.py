@@ -6,7 +6,8 @@ from dataclasses import replace
 import mmtbx.model
 from libtbx.phil import scope_extract
 
-from rrr_cctbx.crystal.statistics import Statistics, clashes_alike, fit, measure
+from rrr_cctbx.crystal.statistics import Statistics, clashes_alike, fit, geometry_of, measure
+from rrr_cctbx.numerics.forks import together
 from rrr_cctbx.numerics.kernels import use_threads
 from rrr_cctbx.run import compiling, parameters
 from rrr_cctbx.run.inputs import Inputs
@@ -23,11 +24,15 @@ def execute(inputs: Inputs, initial: Statistics, params: scope_extract, monitor:
     with use_threads(parameters.threads(params)), compiling.announced(monitor):
         outcome = protocol.run(inputs.crystal, params, monitor)
         model = inputs.restrainer.finished(outcome.hierarchy)
-        fmodel = fit(model, inputs.crystal.observations)
-    final = measure(model, fmodel)
-    if outcome.edits or final.atoms != initial.atoms:
-        before, after = clashes_alike(inputs.crystal.model, model)
-        initial, final = replace(initial, clashes=before), replace(final, clashes=after)
+        edited = bool(outcome.edits) or model.size() != initial.atoms
+        fmodel, geometry, clashes = together(
+            lambda: fit(model, inputs.crystal.observations),
+            lambda: geometry_of(model),
+            lambda: clashes_alike(inputs.crystal.model, model) if edited else None,
+        )
+    final = measure(model, fmodel, geometry)
+    if clashes is not None:
+        initial, final = replace(initial, clashes=clashes[0]), replace(final, clashes=clashes[1])
     if any(
         m.has_hd() and s.clashscore is None
         for m, s in ((inputs.crystal.model, initial), (model, final))

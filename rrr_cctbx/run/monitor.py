@@ -30,11 +30,13 @@ class Monitor:
     on_progress: Callable[[Progress], None] = lambda progress: None
     # Called with all that the protocol needs to go on from here, and a way to get its best model.
     save: Callable[[Saved, ModelSoFar], None] = lambda state, model: None
+    await_kernels: Callable[[], None] = lambda: None  # those that are being compiled aside
     restored: Saved | None = None  # the last saved state, when a run is resumed
     trace: list[Progress] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     rrr_iterations: int = 0
     rrr_seconds: float = 0.0
+    compiling: bool = False  # whether the run has said that it compiles
     compile_seconds: float = 0.0
     share: float | None = None  # of the work that is done, if the protocol has said
     _origin: tuple[float, float] | None = None  # the time and the share from which pace is measured

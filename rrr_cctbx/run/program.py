@@ -9,9 +9,10 @@ from libtbx.utils import Sorry
 from rrr_cctbx import __version__
 from rrr_cctbx.crystal.reading.files import DATATYPES, OPTIONS
 from rrr_cctbx.crystal.writing.pdb_limits import why_not_pdb
+from rrr_cctbx.numerics.kernels import use_threads
 from rrr_cctbx.report import log, outputs
 from rrr_cctbx.report.record import json_text
-from rrr_cctbx.run import job, parameters, safe_writes
+from rrr_cctbx.run import compiling, job, parameters, safe_writes
 from rrr_cctbx.run.assessment import assess
 from rrr_cctbx.run.checkpoint import MODEL_SUFFIX, STATE_SUFFIX, Checkpoint
 from rrr_cctbx.run.inputs import from_data_manager
@@ -46,6 +47,7 @@ class _Common(ProgramTemplate):
         self._log.say(log.opening(self.program_name, self.params))
         for note in self.notes:
             self._log.say(note)
+        compiling.start(self.params, self._monitor)
         self._inputs = from_data_manager(self.data_manager, self.params, self._monitor)
         self._initial = assess(self._inputs, self._monitor)
 
@@ -104,8 +106,10 @@ Untangle and refine a multi-conformer crystal structure.
             ending.append(f"There is no PDB file, because that format cannot hold {obstacle}.")
         ending += [f"Output: {self._prefix}.*", log.summary(result)]
         self._checkpoint.mark()
-        outputs.write(result, self._prefix, "\n".join([*self._log.lines, *ending, ""]))
-        if warnings := outputs.write_views(result, self._prefix):
+        with use_threads(parameters.threads(self.params)):
+            outputs.write(result, self._prefix, "\n".join([*self._log.lines, *ending, ""]))
+            warnings = outputs.write_views(result, self._prefix)
+        if warnings:
             ending = warnings + ending
             outputs.rewrite_log(self._prefix, "\n".join([*self._log.lines, *ending, ""]))
         self._checkpoint.remove()

@@ -86,9 +86,6 @@ def _uncertainty(view: View, table: Ints, letter: int, letters: list[int]) -> fl
     """From the curvature of the misfit as this conformer trades occupancy with its nearest."""
     density, least = view.density, np.inf
     for other in set(letters) - {letter}:
-        atoms, curvature = table[:, [letter, other]], 0.0
-        for part in np.array_split(atoms, len(atoms) // 30 + 1):
-            xyz, weight, b = density.cloud(part.ravel(), np.tile([1.0, -1.0], len(part)))
-            curvature += float(weight @ density.overlaps(xyz, b, xyz, b) @ weight)
-        least = min(least, curvature)
+        atoms, signs = table[:, [letter, other]].ravel(), np.tile([1.0, -1.0], len(table))
+        least = min(least, density.norm(density.cloud(atoms, signs)))
     return float(min((max(least, 1e-9) * (1 - _CORRELATED)) ** -0.5, 0.5))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
 from rrr_cctbx.numerics.kernels import kernel
@@ -90,19 +91,22 @@ class DifferenceMap:
             self.residual_at(xyz, k) * np.maximum(1 - np.abs(rungs - k), 0)
             for k in range(len(self.ladder))
         )
-        return float(weight @ (self.overlaps(xyz, b, xyz, b) @ weight - 2 * seen))
+        return self.norm(Cloud(xyz, weight, b)) - 2 * float(np.sum(weight * seen))
 
     def overlap(self, distance: Floats | float, b: float) -> Floats:
         """Of two typical atoms whose B values add up to ``b``."""
         table = self._power(b) @ self._sincs
         return np.asarray(np.interp(distance, _RADII * self.resolution, table, right=0))
 
-    def overlaps(self, xyz: Floats, b: Floats, other_xyz: Floats, other_b: Floats) -> Floats:
-        """The matrix of them between two lists of typical atoms."""
-        distance = np.linalg.norm(xyz[:, None] - other_xyz, axis=2)
-        waves = np.sinc(2 * distance[..., None] * np.sqrt(self._shells))
-        within = distance < _RADII[-1] * self.resolution
-        return within * np.sum(self._power(b[:, None] + other_b) * waves, axis=2)
+    def norm(self, cloud: Cloud) -> float:
+        """‖cloud‖²"""
+        (xyz, weight, b), reach = cloud, _RADII[-1] * self.resolution
+        i, j = cKDTree(xyz).query_pairs(reach, output_type="ndarray").T
+        waves = np.sinc(
+            2 * np.outer(np.linalg.norm(xyz[i] - xyz[j], axis=1), np.sqrt(self._shells))
+        )
+        pairs = weight[i] * weight[j] @ (self._power(b[i] + b[j]) * waves)
+        return float(np.sum(weight**2 @ self._power(2 * b) + 2 * pairs))
 
     def cloud(self, atoms: Ints, shares: Floats | None = None) -> Cloud:
         """These atoms of the model, at their own occupancies unless ``shares`` has others."""

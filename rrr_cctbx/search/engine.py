@@ -164,17 +164,19 @@ def priced(view: View, trial: Trial) -> Trial:
 
 
 def screened(view: View, moves: list[Move]) -> list[list[Trial]]:
-    return _side_by_side(view, moves, lambda move: move.screen(view))
+    """The first goes alone, so that what all share is made once, and on every thread."""
+    parts = (_side_by_side(view, own, lambda m: m.screen(view)) for own in (moves[:1], moves[1:]))
+    return [trials for part in parts for trials in part]
 
 
 def relaxed(view: View, trials: list[Trial]) -> list[Trial]:
     """In the order given. The trials of one move share a patch, and patches run side by side."""
-    by_move = defaultdict(list)
+    by_move = defaultdict[Hashable, list[Trial]](list)
     for trial in trials:
         by_move[trial.move.key].append(trial)
     if trials:
         _ = view.density, view.surroundings  # here, where all the threads can help
-    batches = list(by_move.values())
+    batches = sorted(by_move.values(), key=lambda own: -sum(len(trial.free) for trial in own))
     moves = [own[0].move for own in batches]
     done = _side_by_side(view, moves, lambda move: patch.relaxed(view, by_move[move.key]))
     found = {

@@ -16,7 +16,6 @@ from rrr_cctbx.refinement import boxes, local_fit
 from rrr_cctbx.refinement.boxes import Boxes, box_misfit
 from rrr_cctbx.refinement.landscape import Landscape
 from rrr_cctbx.refinement.minimiser import descend
-from rrr_cctbx.refinement.riding import RIDER
 from rrr_cctbx.refinement.state import BUFFER, Change, consistent
 from rrr_cctbx.refinement.table import COLUMNS, OCCUPANCY, OWN_SHAPE, SHAPE, positive
 from rrr_cctbx.refinement.topology import Topology
@@ -113,24 +112,18 @@ class Patch:
         density[moving] = local_fit.stiffness(table[moving], own)
         landscape = Landscape(topology, table, contacts, view.relaxer.strategy, density, boxes=data)
         blocks = landscape.atom_blocks(free) + landscape.occupancy_blocks(np.zeros(len(table)))
-        by, terms = landscape.parameterised(blocks), topology.terms
-        zone = landscape.whole(by)
-        wanted = np.logical_or.reduceat(np.append(scored[terms.atoms], False), terms.start)[:-1]
-        riders = np.flatnonzero(scored[by.riders.atoms[:, RIDER]])
-        zone = zone._replace(atoms=moving, terms=zone.terms[wanted[zone.terms]], riders=riders)
-        value = descend(landscape.objective, by, zone, table, 0, _TOLERANCE, 0.0)[0]
-        value = descend(
-            landscape.objective,
-            by,
-            zone,
-            table,
-            max(_STEPS, len(moving)),
-            _TOLERANCE,
-            max(value - aim, 0.0),
-        )[1]
+        by, slope = landscape.parameterised(blocks), np.zeros_like(table)
+        sets = scored.astype(np.int64)
+        sets[by.entry // COLUMNS] |= 2
+        whole, zone = landscape.zones(by, sets, 2)
+        value = descend(landscape.objective, by, whole, table, slope, 0, 0.0, 0.0)[0]
+        effort = max(_STEPS, len(moving)), _TOLERANCE, max(value - aim, 0.0)
+        first, last = descend(landscape.objective, by, zone, table, slope, *effort)
         shaped = moving[table[moving, OWN_SHAPE] > 0]
         table[shaped, SHAPE] = positive(table[shaped, SHAPE])
-        return value, Change(self._scored, site[moving], letter[moving], table[moving])
+        return value + last - first, Change(
+            self._scored, site[moving], letter[moving], table[moving]
+        )
 
     def _model(self, change: Change | None) -> tuple[Ints, Ints, Floats]:
         view, atoms = self._view, self._atoms

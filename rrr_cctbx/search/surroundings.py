@@ -9,7 +9,7 @@ from rrr_cctbx.numerics.arrays import Floats, Ints
 from rrr_cctbx.refinement.state import State
 
 _AROUND = 10.0  # Å beyond the model: a side chain's reach, and a contact's
-_AT_ONCE = 200  # points, up to which one look-up serves them all
+_AT_ONCE = 40  # points, up to which every distance is quicker to find than a tree
 
 
 class Surroundings:
@@ -19,11 +19,12 @@ class Surroundings:
 
     def near(self, points: Floats, reach: float) -> Ints:
         """The images within reach of any of the (n, 3) points, in order."""
-        if len(points) > _AT_ONCE:
-            parts = np.array_split(points, 2)
-            return np.union1d(*(self.near(part, reach) for part in parts))
         found = self.ball(points, reach)
-        return found[cdist(points, self.images.xyz[found]).min(axis=0, initial=np.inf) < reach]
+        if len(points) > _AT_ONCE:
+            distances = cKDTree(points).query(self.images.xyz[found], distance_upper_bound=reach)[0]
+        else:
+            distances = cdist(points, self.images.xyz[found]).min(axis=0, initial=np.inf)
+        return found[distances < reach]
 
     def ball(self, points: Floats, reach: float) -> Ints:
         """Those, and others in the sphere that holds them."""

@@ -19,9 +19,8 @@ class Deprotonation(Move):
     def screen(self, view: View) -> Iterator[Trial]:
         """The data alone count, since any atom's contacts are the better for its going."""
         atoms, density = view.topology.atoms_of(self._site), view.density
-        xyz, weight, b = density.cloud(atoms)
         seen = view.state.table[atoms, OCCUPANCY] @ density.pull[atoms]
-        cost = weight @ density.overlaps(xyz, b, xyz, b) @ weight + 2 * seen
+        cost = density.norm(density.cloud(atoms)) + 2 * seen
         none = self._site[:0]
         yield Trial.of(self, Change(self._site, none, none, np.zeros((0, COLUMNS))), float(cost), 0)
 

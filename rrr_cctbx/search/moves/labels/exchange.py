@@ -1,11 +1,12 @@
 """Two conformers trade some atoms. The screen lets the strained neighbourhood relax."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints
-from rrr_cctbx.numerics.sparse import distinct
+from rrr_cctbx.numerics.sparse import among, distinct
 from rrr_cctbx.refinement.local_fit import EMPTY
 from rrr_cctbx.refinement.minimiser import descend
 from rrr_cctbx.refinement.state import Change
@@ -29,85 +30,95 @@ _SHARE = 0.2  # of its stretch, from which an exchange is allowed to change the 
 
 class Exchange(Move):
     def __init__(self, view: View, swaps: Swaps, units: Ints) -> None:
-        zones, self.swaps, self.units = view.shared(Zones), swaps, units
-        self.sites = np.sort(view.conformers.site[swaps.ends[units, 0]])
-        apart = swaps.ends[units[zones.distinct[swaps.letters][units]], 0]
-        self.code = int(zones.codes[view.conformers.site[apart]].sum())  # 0 if it changes nothing
+        self.swaps, self.units, self._site = swaps, units, view.conformers.site
+        self.code = int(
+            view.shared(Zones).codes[swaps.letters][units].sum()
+        )  # 0 if it does nothing
         self.key = swaps.letters, self.code
 
+    @cached_property
+    def sites(self) -> Ints:
+        return np.sort(self._site[self.swaps.ends[self.units, 0]])
+
     def screen(self, view: View) -> Iterator[Trial]:
-        zones = view.shared(Zones)
-        swaps = self.swaps
-        topology = view.topology
-        start = view.state.table
+        zones, swaps, topology, start = (
+            view.shared(Zones),
+            self.swaps,
+            view.topology,
+            view.state.table,
+        )
         (_, image, shift), objective = zones.mirrors[swaps.letters], zones.objectives[swaps.letters]
-        p, own, atoms = start.copy(), np.arange(len(start)), swaps.members.union(self.units)
-        source = own.copy()
-        source[atoms] = swaps.partner[atoms]
-        p[atoms] = start[source[atoms]]
-        p[:, OCCUPANCY] = occupancy = self._occupancies(view)
-        atoms = distinct(np.concatenate([atoms, np.flatnonzero(occupancy != start[:, OCCUPANCY])]))
-        places = source[atoms]
-        reweighed = np.abs(occupancy[atoms] - start[places, OCCUPANCY]) > UNEQUAL
-        p[atoms[reweighed], :OCCUPANCY] += shift[places[reweighed]]
-        place, atom_at = own.copy(), objective.fit.atom_at.copy()
+        traded = atoms = swaps.members.union(self.units)
+        p, source = start.copy(), zones.own.copy()
+        source[traded] = swaps.partner[traded]
+        occupancy = self._occupancies(view)
+        if occupancy is not None:
+            atoms = np.union1d(traded, np.flatnonzero(occupancy != start[:, OCCUPANCY]))
+        zone = zones.zone(atoms, swaps.letters, zones.own)
+        places, shares = (
+            source[atoms],
+            (start[:, OCCUPANCY] if occupancy is None else occupancy)[atoms],
+        )
+        reweighed = np.abs(shares - start[places, OCCUPANCY]) > UNEQUAL
+        place, atom_at = zones.own.copy(), objective.fit.atom_at.copy()
         place[atoms] = np.where(reweighed, image[places], places)
         atom_at[atoms] = EMPTY
         atom_at[place[atoms]] = atoms
         swapped = objective._replace(fit=objective.fit._replace(atom_at=atom_at))
-
-        zone = zones.zone(atoms, swaps.letters, own)
         if reweighed.any():
             both = np.append(zone.atoms, place[atoms])
             zone = zone._replace(pairs=zones.pairs_at[swaps.letters].union(both))
-        before, force = zones.evaluate(objective, zone, start.copy())
-        after, new_force = zones.evaluate(swapped, zone, p)
-        force[atoms] = force[places]
-        force -= new_force
-        free = topology.carrier[
-            np.einsum("ij,ij,ij->i", force, force, zones.compliance) > 2 * _STRAINED
-        ]
+
+        force, new_force = zones.scratch()
+        before = zones.evaluate(objective, zone, p, force)
+        p[atoms] = start[places]
+        p[atoms, OCCUPANCY] = shares
+        p[atoms[reweighed], :OCCUPANCY] += shift[places[reweighed]]
+        cost = zones.evaluate(swapped, zone, p, new_force) - before
+        free = topology.carrier[zones.strained(force, source, new_force, _STRAINED)]
         for _ in range(_SPREAD):
-            free = distinct(np.concatenate([free, zones.neighbours.union(free)]))
-        cost, strained = after - before, zones.zone(free, swaps.letters, place)
-        frozen = p[free, :3]
+            free = zones.around.union(free)
+        strained, frozen = zones.zone(free, swaps.letters, place), p[free, :3]
         plain = atoms[p[atoms, OWN_SHAPE] == 0]  # the variables are still those of the other atom
-        first, last = descend(swapped, zones.by, strained, p, _STEPS, _TOLERANCE, cost)
+        first, last = descend(swapped, zones.by, strained, p, force, _STEPS, _TOLERANCE, cost)
         p[plain, SHAPE] = start[source[plain], SHAPE]
         moving = free[np.linalg.norm(p[free, :3] - frozen, axis=1) > _MOVING]
-        moving = np.concatenate([moving, zones.neighbours.union(moving), atoms[reweighed]])
-        site = view.conformers.site
+        moving = np.concatenate([zones.around.union(moving), atoms[reweighed], self._shared(view)])
         change = Change.of(topology, p, np.concatenate([zone.atoms, strained.atoms]))
         lone_water = len(self.units) == 1 and view.conformers.water[atoms[0]]
         doubt = 0.0 if lone_water else _DOUBT * np.sqrt(len(self.units))
-        sites = distinct(site[atoms]), distinct(site[np.append(moving, self._stretches(view))])
+        sites = distinct(self._site[atoms]), distinct(self._site[moving])
         yield Trial(self, change, cost + last - first, doubt, *sites, trusted=True)
 
     def price(self, view: View, trial: Trial) -> float:
-        return prices.RELABELLING if np.isin(trial.turned, self.sites).any() else np.inf
+        return prices.RELABELLING if among(trial.turned, self.sites).any() else np.inf
 
-    def _stretches(self, view: View) -> Ints:
+    def _shared(self, view: View) -> Ints:
         """The atoms whose unequal occupancies should be refined with the exchange."""
         groups, table = view.topology.occupancies, view.state.table
         first, second = self.swaps.ends[self.units].T
         unequal = np.abs(table[first, OCCUPANCY] - table[second, OCCUPANCY]) > UNEQUAL
-        every = np.bincount(groups.stretch[self.swaps.ends[:, 0]])
+        if not unequal.any():
+            return first[:0]
+        every = np.bincount(
+            groups.stretch[self.swaps.ends[:, 0]], minlength=groups.stretch.max() + 1
+        )
         chosen = np.bincount(groups.stretch[first[unequal]], minlength=len(every)) > _SHARE * every
-        return np.flatnonzero(np.isin(groups.stretch, np.flatnonzero(chosen)) & (groups.group >= 0))
+        return np.flatnonzero(chosen[groups.stretch] & (groups.group >= 0))
 
-    def _occupancies(self, view: View) -> Floats:
+    def _occupancies(self, view: View) -> Floats | None:
         """Occupancies stay with the labels, but where most of a stretch swaps they go along."""
-        swaps, units, topology, table = self.swaps, self.units, view.topology, view.state.table
-        stretch, occupancy = topology.occupancies.stretch, table[:, OCCUPANCY]
-        own = stretch[swaps.ends[:, 0]]
-        weight = np.minimum(np.sum(swaps.separation(table) ** 2, axis=1), 1) + 1e-6
-        total = np.bincount(own, weight)
-        most = np.bincount(own[units], weight[units], len(total)) > 0.5 * total
-        along = units[most[own[units]]]
-        if not len(along):
-            return occupancy
+        swaps, units, topology = self.swaps, self.units, view.topology
+        stretch, occupancy = topology.occupancies.stretch, view.state.table[:, OCCUPANCY]
+        own, weight = (
+            stretch[swaps.ends[units, 0]],
+            view.shared(Zones).weights[swaps.letters][units],
+        )
+        most = (np.bincount(own, weight) > 0.5)[own]
+        if not most.any():
+            return None
         change = np.zeros(stretch.max() + 1)
-        change[own[along]] = np.diff(occupancy[swaps.ends[along]])[:, 0]
+        change[own[most]] = np.diff(occupancy[swaps.ends[units[most]]])[:, 0]
         change[stretch[topology.fixed]] = 0
         letter = topology.conformers.letter[topology.leader]
         sign = (letter == swaps.letters[0]).astype(int) - (letter == swaps.letters[1])

@@ -46,7 +46,7 @@ def _gross_tangles(state: State, weights: Floats, swaps: Swaps) -> Ints:
     limit, size = -_GROSS * weights[BOND], len(swaps.ends)
     strained = couplings.other[couplings.weight < limit / 10]
     seeds = np.union1d(strained, np.flatnonzero(couplings.field < limit / 10))
-    neighbours = Lists(couplings.start, couplings.other)
+    neighbours = Lists(couplings.start, couplings.other, size)
     swapped, near = np.zeros((2, size), dtype=bool)
     clusters = cheap_clusters(couplings, seeds, limit, np.ones(size))
     for _, units in sorted(clusters, key=lambda found: found[0]):

@@ -1,12 +1,16 @@
 """The local fit on which exchanges are screened, with quick look-ups of what an atom touches."""
 
+import threading
+
 import numpy as np
 
-from rrr_cctbx.numerics.arrays import Floats, Ints
+from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
+from rrr_cctbx.numerics.kernels import kernel
 from rrr_cctbx.numerics.sparse import Lists, distinct
 from rrr_cctbx.refinement.landscape import Landscape
-from rrr_cctbx.refinement.objective import Objective, Zone, energy
-from rrr_cctbx.refinement.riding import RIDER, ROTOR, pass_on_forces, place_riders
+from rrr_cctbx.refinement.minimiser import descend
+from rrr_cctbx.refinement.objective import Objective, Zone
+from rrr_cctbx.refinement.riding import RIDER, ROTOR
 from rrr_cctbx.refinement.table import OCCUPANCY
 from rrr_cctbx.refinement.terms import term_of_entry
 from rrr_cctbx.search.moves.labels.mirror import mirror
@@ -28,7 +32,7 @@ class Zones:
         self.landscape = landscape = Landscape.of(state, strategy, self.fit)
         self.by = landscape.parameterised(landscape.atom_blocks())
         movable = ~topology.fixed[topology.carrier, None]
-        self.compliance: Floats = movable / landscape.stiffness[topology.carrier, :OCCUPANCY]
+        self._compliance: Floats = movable / landscape.stiffness[topology.carrier, :OCCUPANCY]
         self.swaps = find_swaps(topology)
         self.mirrors = {swaps.letters: mirror(topology, self.fit, swaps) for swaps in self.swaps}
         self.distinct = {
@@ -45,13 +49,23 @@ class Zones:
             self.objectives[letters] = landscape.objective._replace(fit=fit)
             self.pairs_at[letters] = Lists.containing(fit.pairs, len(fit.reference))
 
-        terms, self.neighbours = topology.terms, topology.neighbours()
+        terms, self.around, self.own = topology.terms, topology.neighbourhoods(), np.arange(size)
         weighted = landscape.objective.weights[terms.kind][term := term_of_entry(terms)] > 0
         self._terms_of = Lists.of(terms.atoms[weighted], term[weighted], size)
         self._contacts_of = Lists.containing(state.contacts.pairs[:, :2], size)
         self._riders_of = Lists.containing(topology.riders.atoms[:, :ROTOR], size)
         self._variables_of = Lists.of(self.by.owner, np.arange(len(self.by.owner)), size)
-        self.codes = view.random("exchanges").integers(1 << 40, size=view.chemistry.sites)
+        self._local = threading.local()
+        # By unit: numbers whose sum names an exchange, and how much it counts in its stretch.
+        self.codes: dict[tuple[int, int], Ints] = {}
+        self.weights: dict[tuple[int, int], Floats] = {}
+        codes = view.random("exchanges").integers(1 << 40, size=view.chemistry.sites)
+        for swaps in self.swaps:
+            first, letters = swaps.ends[:, 0], swaps.letters
+            self.codes[letters] = codes[view.conformers.site[first]] * self.distinct[letters]
+            weight = np.minimum(np.sum(swaps.separation(state.table) ** 2, axis=1), 1) + 1e-6
+            stretch = topology.occupancies.stretch[first]
+            self.weights[letters] = weight / np.bincount(stretch, weight)[stretch]
 
     def zone(self, free: Ints, letters: tuple[int, int], place: Ints) -> Zone:
         """These atoms, their hydrogens, and all that depends on them. Atom i is in ``place[i]``."""
@@ -61,10 +75,33 @@ class Zones:
         pairs = self.pairs_at[letters].union(place[atoms])
         return Zone(atoms, *lists, pairs, riders, self._variables_of.union(free))
 
-    def evaluate(self, objective: Objective, zone: Zone, p: Floats) -> tuple[float, Floats]:
-        """The energy of a zone, and the derivatives by position and ln B."""
-        g = np.zeros(p.shape)
-        place_riders(self.by.riders, zone.riders, p)
-        value = energy(objective, zone, p, g)
-        pass_on_forces(self.by.riders, zone.riders, p, g)
-        return value, g[:, :OCCUPANCY]
+    def scratch(self) -> tuple[Floats, Floats]:
+        """Two tables for derivatives, which are this thread's own."""
+        if not hasattr(self._local, "tables"):
+            self._local.tables = tuple(np.zeros((2, *self.landscape.table.shape)))
+        return self._local.tables
+
+    def evaluate(self, objective: Objective, zone: Zone, p: Floats, g: Floats) -> float:
+        """The energy of a zone. ``g`` becomes its derivatives."""
+        g.fill(0.0)
+        return descend(
+            objective, self.by, zone._replace(variables=self.own[:0]), p, g, 0, 0.0, 0.0
+        )[0]
+
+    def strained(self, before: Floats, source: Ints, after: Floats, gain: float) -> Mask:
+        """The atoms that would gain so much by moving on their own, because the derivatives at
+        their places have changed. Atom i now has the place of ``source[i]``."""
+        found = np.empty(len(source), dtype=bool)
+        _strained(before, source, after, self._compliance, 2 * gain, found)
+        return found
+
+
+@kernel
+def _strained(
+    before: Floats, source: Ints, after: Floats, compliance: Floats, limit: float, found: Mask
+) -> None:
+    for i in range(len(source)):
+        total = 0.0
+        for column in range(OCCUPANCY):
+            total += (before[source[i], column] - after[i, column]) ** 2 * compliance[i, column]
+        found[i] = total > limit

@@ -13,7 +13,7 @@ from rrr_cctbx.search.drafting import BLANK, Sites, altered, present
 from rrr_cctbx.search.move import Kind, Trial
 from rrr_cctbx.search.moves.loops.tracing import NAMES, SHARE, Course, courses
 from rrr_cctbx.search.moves.new_conformer import NewConformer
-from rrr_cctbx.search.moves.side_chains.branches import OUTER, STEM, Branch, branches
+from rrr_cctbx.search.moves.side_chains.branches import OUTER, Branch, branches
 from rrr_cctbx.search.moves.side_chains.torsions import Sway, shortlist
 from rrr_cctbx.search.residues import Residue, can_split_in_two, molecules
 from rrr_cctbx.search.view import View
@@ -79,8 +79,8 @@ class Loop(NewConformer):
         waters = density.cloud(images.atom[near])._replace(xyz=images.xyz[near])
         read = density.reader(1, waters, density.cloud(own, np.full(len(own), SHARE)))
 
-        def score(beam: Floats, chosen: Ints) -> Floats:
-            return 2 * SHARE * read(beam[:, STEM + chosen]).sum(axis=1)
+        def score(places: Floats, chosen: Ints) -> Floats:
+            return 2 * SHARE * read(places).sum(axis=1)
 
         found = shortlist(branch, start, score, view.random(self.key), Sway(start[1], 2, 0.05))
         met = crowding(view, branch.sites[OUTER], found[:, OUTER])
@@ -88,7 +88,9 @@ class Loop(NewConformer):
             view.conformers.residue[met.atoms], [each.index for each in self._residues]
         )
         firm = ~view.conformers.water[met.atoms] & ~(inside & met.home)
-        costs = YIELDING * met.energies[:, firm].sum(axis=1) - score(found, np.arange(len(own)))
+        costs = YIELDING * met.energies[:, firm].sum(axis=1) - score(
+            found[:, OUTER], np.arange(len(own))
+        )
         return found[np.argmin(costs)]
 
 

@@ -191,9 +191,9 @@ class OmitSite:
         seen = self._seen(xyz, others, share)
         own = self._overlap(cdist(start[OUTER], start[OUTER])) * np.outer(z, z)
 
-        def score(beam: Floats, chosen: Ints) -> Floats:
-            found = seen(beam[:, STEM + chosen], chosen) @ z[chosen]
-            return share * (2 * found - share * own[np.ix_(chosen, chosen)].sum())
+        def score(places: Floats, chosen: Ints) -> Floats:
+            found = seen(places, chosen) @ z[chosen]
+            return share * (2 * found - share * own[chosen][:, chosen].sum())
 
         if self._first == 1 and self._carbonyl >= 0:
             sway = Sway((start[0] + self._view.state.xyz[self._carbonyl]) / 2, 1, _BACKRUB)

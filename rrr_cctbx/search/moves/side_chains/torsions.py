@@ -8,7 +8,7 @@ import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
 from rrr_cctbx.numerics.kernels import kernel
-from rrr_cctbx.numerics.vectors import cross, dot, mix, position
+from rrr_cctbx.numerics.vectors import between, cross, dot, mix, position
 from rrr_cctbx.search.moves.side_chains.branches import OUTER, STEM, Branch
 
 MOVED = 0.9  # Å; refinement finds smaller changes by itself
@@ -20,7 +20,7 @@ _ALIKE = 0.7  # Å
 _ECLIPSED = 10.0  # χ², about what cctbx's restraints charge
 _GIVE = 0.25  # Å by which the end of the stem moves for 1 χ²
 
-Score = Callable[[Floats, Ints], Floats]  # of some of the outer atoms, in each conformation
+Score = Callable[[Floats, Ints], Floats]  # of (n, k, 3) places for k chosen outer atoms
 
 
 class Sway(NamedTuple):
@@ -35,14 +35,11 @@ def shortlist(
     branch: Branch, start: Floats, score: Score, random: np.random.Generator, sway: Sway
 ) -> Floats:
     """Unlike conformations that score well, the best first."""
-    unlike: list[Floats] = []
-    beam = _beam(branch, start, score, random, sway)
-    while len(beam) and len(unlike) < _SHORTLIST:
-        unlike.append(beam[0])
-        beam = beam[branch.distance(beam, beam[0]) > _ALIKE]
-    found = _jittered(branch, np.array(unlike), start, score, random, sway)
+    beam, kept = _beam(branch, start, score, random, sway), np.zeros(_SHORTLIST, dtype=np.int64)
+    kept = kept[: _unlike(beam, branch.equivalent, kept)]
+    found = _jittered(branch, beam[kept], start, score, random, sway)
     for k in np.flatnonzero(branch.twofold).tolist():  # equivalent atoms are named as IUPAC does
-        turned(branch, found, k, np.pi * (np.cos(_dihedrals(found[:, branch.dihedrals[k]])) < 0))
+        turned(branch, found, k, np.pi * (np.cos(_dihedrals(branch, found)[:, k]) < 0))
     return found
 
 
@@ -60,7 +57,7 @@ def flipped(branch: Branch, xyz: Floats) -> Floats:
 
 def strain(branch: Branch, xyz: Floats, start: Floats) -> Floats:
     """What eclipsed angles, and the stem's giving way, cost each of these conformations."""
-    return _bending(xyz, start) + sum(_eclipsing(branch, xyz, k) for k in range(branch.angles))
+    return _bending(xyz, start) + _eclipsing(_dihedrals(branch, xyz)) @ ~branch.flat
 
 
 def new_angles(branch: Branch, xyz: Floats, known: Floats) -> int:
@@ -78,15 +75,21 @@ def _beam(
     for k in range(branch.angles):
         turns = _TURNS[: len(_TURNS) // (1 + branch.twofold[k])]
         parent, turn = np.divmod(np.arange(len(beam) * len(turns)), len(turns))
-        beam = turned(branch, beam[parent], k, turns[turn])
-        placed = np.flatnonzero(branch.last_angle == k)
-        scores = scores[parent] + score(beam, placed) - _eclipsing(branch, beam, k)
+        placed, (first, second) = np.flatnonzero(branch.last_angle == k), branch.dihedrals[k, 1:3]
+        parts = beam[:, STEM + placed], beam[:, second], beam[:, second] - beam[:, first]
+        places, *line = (np.ascontiguousarray(np.repeat(part, len(turns), 0)) for part in parts)
+        _turn(places, *line, np.ones(len(placed), dtype=bool), turns[turn])
+        scores = scores[parent] + score(places, placed)
+        if not branch.flat[k]:
+            scores -= _eclipsing(_dihedrals(branch, beam)[parent, k] + turns[turn])
         sectors = sectors[parent] * _SECTORS + (turn + 1) * _SECTORS // len(_TURNS) % _SECTORS
-        order = np.lexsort((-scores, sectors))
-        rank = np.arange(len(order)) - np.searchsorted(sectors[order], sectors[order])
-        order = order[rank < _BEAM / _SECTORS ** (k + 1)]
-        best = order[np.argsort(-scores[order], kind="stable")[:_BEAM]]
-        beam, scores, sectors = beam[best], scores[best], sectors[best]
+        order = np.argsort(-scores)
+        by_sector = np.argsort(sectors[order].astype(np.uint16), kind="stable")
+        counts = np.bincount(sectors)
+        rank = np.arange(len(order)) - np.repeat(np.cumsum(counts) - counts, counts)
+        best = order[np.sort(by_sector[rank < _BEAM / _SECTORS ** (k + 1)])[:_BEAM]]
+        beam = turned(branch, beam[parent[best]], k, turns[turn[best]])
+        scores, sectors = scores[best], sectors[best]
     return beam
 
 
@@ -106,7 +109,7 @@ def _jittered(
             turned(branch, tried, k, random.normal(0, 0.1, len(tried)))
         _swayed(tried, sway, 0.5, random)
         tried[::_JITTERS] = found
-        scores = score(tried, every) - strain(branch, tried, start)
+        scores = score(tried[:, OUTER], every) - strain(branch, tried, start)
         best = rows * _JITTERS + np.argmax(scores.reshape(len(rows), -1), axis=1)
         found = tried[best]
     return found[np.argsort(-scores[best], kind="stable")]
@@ -116,10 +119,8 @@ def _bending(xyz: Floats, start: Floats) -> Floats:
     return np.sum((xyz[:, STEM - 1] - start[STEM - 1]) ** 2, axis=1) / _GIVE**2
 
 
-def _eclipsing(branch: Branch, xyz: Floats, k: int) -> Floats | float:
-    if branch.flat[k]:
-        return 0.0
-    return _ECLIPSED / 2 * (1 + np.cos(3 * _dihedrals(xyz[:, branch.dihedrals[k]])))
+def _eclipsing(angles: Floats) -> Floats:
+    return _ECLIPSED / 2 * (1 + np.cos(3 * angles))
 
 
 def _swayed(xyz: Floats, sway: Sway, factor: float, random: np.random.Generator) -> None:
@@ -137,15 +138,48 @@ def turned_about(xyz: Floats, first: Floats, second: Floats, angles: Floats) -> 
     return copies
 
 
-def _dihedrals(xyz: Floats) -> Floats:
-    """Of (n, 4, 3) atoms in a row."""
-    first, axis, last = np.diff(xyz.transpose(1, 2, 0), axis=0)
-    near, far = (
-        u[[1, 2, 0]] * v[[2, 0, 1]] - u[[2, 0, 1]] * v[[1, 2, 0]]
-        for u, v in ((first, axis), (axis, last))
-    )
-    sine = np.linalg.norm(axis, axis=0) * np.sum(first * far, axis=0)
-    return np.arctan2(sine, np.sum(near * far, axis=0))
+def _dihedrals(branch: Branch, xyz: Floats) -> Floats:
+    """(conformations, angles)"""
+    angles = np.empty((len(xyz), branch.angles))
+    _measure(np.ascontiguousarray(xyz), branch.dihedrals, angles)
+    return angles
+
+
+@kernel
+def _measure(conformations: Floats, dihedrals: Ints, angles: Floats) -> None:
+    for n in range(len(angles)):
+        for k in range(len(dihedrals)):
+            xyz, b, c = conformations[n], dihedrals[k, 1], dihedrals[k, 2]
+            first, axis = between(xyz, dihedrals[k, 0], b), between(xyz, b, c)
+            far = cross(axis, between(xyz, c, dihedrals[k, 3]))
+            sine = math.sqrt(dot(axis, axis)) * dot(first, far)
+            angles[n, k] = math.atan2(sine, dot(cross(first, axis), far))
+
+
+@kernel
+def _unlike(beam: Floats, equivalent: Mask, kept: Ints) -> int:
+    """Fill ``kept`` with the first rows that are far from all before them, and count those."""
+    count = 0
+    for n in range(len(beam)):
+        new = count < len(kept)
+        for k in range(count if new else 0):
+            farthest = 0.0
+            for i in range(len(equivalent)):
+                nearest = 1e9
+                for j in range(len(equivalent)):
+                    if equivalent[i, j]:
+                        d = mix(
+                            1.0,
+                            position(beam[n], STEM + i),
+                            -1.0,
+                            position(beam[kept[k]], STEM + j),
+                        )
+                        nearest = min(nearest, dot(d, d))
+                farthest = max(farthest, nearest)
+            new = new and farthest > _ALIKE**2
+        if new:
+            kept[count], count = n, count + 1
+    return count
 
 
 @kernel
