@@ -10,8 +10,8 @@ from rrr_cctbx.crystal.geometry import cartesian_operator, read_geometry
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
 from rrr_cctbx.numerics.sparse import Lists, ranges, sums
 from rrr_cctbx.refinement.ncs import with_ncs
-from rrr_cctbx.refinement.riding import RIDER, ROTOR, find_riders
-from rrr_cctbx.refinement.table import OCCUPANCY, SHAPE, TORSION, as_table
+from rrr_cctbx.refinement.riding import PARENT, RIDER, ROTOR, find_riders
+from rrr_cctbx.refinement.table import LOG_B, OCCUPANCY, RIDING_B, SHAPE, TORSION, as_table
 from rrr_cctbx.refinement.templates import Templates
 from rrr_cctbx.refinement.terms import make_terms, term_of_entry
 
@@ -59,6 +59,8 @@ class Chemistry:
         self.riders, table[:, TORSION] = find_riders(self.geometry, given, table, self.fixed[:size])
         frames = self.riders.atoms
         table[frames[:, RIDER], SHAPE] = 0
+        excess = table[frames[:, RIDER], LOG_B] - table[frames[:, PARENT], LOG_B]
+        table[frames[:, RIDER], RIDING_B] = np.median(excess) if len(excess) else 0.0
         self.rider = np.full(size + self.spare, -1)  # a row of ``riders``
         self.rider[frames[:, RIDER]] = np.arange(len(frames))
         sites = given.site[frames[:, :ROTOR]]

@@ -15,7 +15,16 @@ from rrr_cctbx.refinement.parameterisation import Block, Parameterisation
 from rrr_cctbx.refinement.riding import RIDER, ROTOR
 from rrr_cctbx.refinement.state import State
 from rrr_cctbx.refinement.strategy import Strategy
-from rrr_cctbx.refinement.table import COLUMNS, OCCUPANCY, OWN_SHAPE, SHAPE, TORSION, positive
+from rrr_cctbx.refinement.table import (
+    COLUMNS,
+    LOG_B,
+    OCCUPANCY,
+    OWN_SHAPE,
+    RIDING_B,
+    SHAPE,
+    TORSION,
+    positive,
+)
 from rrr_cctbx.refinement.terms import ACTS_ON
 from rrr_cctbx.refinement.topology import Topology
 
@@ -46,6 +55,7 @@ class Landscape:
         self.objective = Objective(topology.terms, weights, contacts, fit, boxes)
         self.density, self.stiffness = density, density + topology.stiffness * weights @ ACTS_ON
         self.stiffness[:, :3] += weights[CONTACT] * _CONTACT_STIFFNESS
+        self.stiffness[:, RIDING_B] = density[:, LOG_B]
         turning = topology.riders.atoms[topology.riders.atoms[:, ROTOR] >= 0]
         each = weights[BOND] * _ROTOR_STIFFNESS + density[turning[:, RIDER], 0]
         np.add.at(self.stiffness[:, TORSION], turning[:, ROTOR], each)

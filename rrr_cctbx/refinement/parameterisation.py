@@ -17,8 +17,10 @@ from rrr_cctbx.refinement.table import (
     COLUMNS,
     FIRST_SHAPE,
     LOG_B,
+    MOST_RIDING_B,
     OCCUPANCY,
     OWN_SHAPE,
+    RIDING_B,
     SHAPE,
     SHAPE_MATRICES,
     TORSION,
@@ -118,6 +120,14 @@ def rotors(topology: Topology, free: Mask) -> list[Block]:
     frames = topology.riders.atoms
     first = frames[(frames[:, ROTOR] == frames[:, RIDER]) & free[frames[:, PARENT]]]
     return [Block.dense(first[:, PARENT], first[:, [RIDER]] * COLUMNS + TORSION, 1.0)]
+
+
+def riding_b(topology: Topology, table: Floats, slope: Floats) -> list[Block]:
+    """One for all hydrogens, unless the ``slope`` of the misfit by ln B holds it at a limit."""
+    riders = topology.riders.atoms[:, RIDER]
+    falls = slope[riders] @ table[riders, OCCUPANCY] > 0
+    room = table[riders, RIDING_B] if falls else MOST_RIDING_B - table[riders, RIDING_B]
+    return [Block.dense(-1, riders[None] * COLUMNS + RIDING_B, 1.0)] * bool(np.any(room > 0))
 
 
 def occupancies(topology: Topology, held: Mask) -> list[Block]:

@@ -18,13 +18,13 @@ import numpy as np
 
 from rrr_cctbx import rrr
 from rrr_cctbx.numerics.arrays import Complexes
-from rrr_cctbx.refinement import rigid_bodies
+from rrr_cctbx.refinement import parameterisation, rigid_bodies
 from rrr_cctbx.refinement.diffraction import Diffraction
 from rrr_cctbx.refinement.landscape import Landscape, restraint_energy
 from rrr_cctbx.refinement.local_fit import LocalFit
 from rrr_cctbx.refinement.state import State
 from rrr_cctbx.refinement.strategy import Strategy
-from rrr_cctbx.refinement.table import OCCUPANCY
+from rrr_cctbx.refinement.table import LOG_B, OCCUPANCY
 
 BETA = 1.5
 _CAUTION = 1.2  # the local fit is this much stiffer than the data, whose stiffness it only averages
@@ -53,7 +53,10 @@ class Relaxer:
         bodies: bool = True,
         watch: Watcher = lambda seconds, f_calc, gap: None,
     ) -> State:
-        """Iterate until two iterations gain less than ``tolerance``. ``bodies`` are TLS groups."""
+        """Iterate until two iterations gain less than ``tolerance``.
+
+        ``bodies`` frees the displacements that many atoms share: TLS, and the hydrogens' excess B.
+        """
         diffraction, caution, tried = self.diffraction, _CAUTION, state
         weight, metric = diffraction.likelihood.weight, diffraction.likelihood.metric + 1e-30
         shapes = self.strategy.refines_shapes
@@ -111,6 +114,7 @@ class Relaxer:
         blocks = landscape.atom_blocks()
         if bodies:
             blocks += rigid_bodies.blocks(topology, strategy, state.table)
+            blocks += parameterisation.riding_b(topology, state.table, fit.slope[:, LOG_B])
         if occupancies:
             blocks += landscape.occupancy_blocks(fit.slope[:, OCCUPANCY])
         table = landscape.descended(blocks, steps, tolerance)

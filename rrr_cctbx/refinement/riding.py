@@ -17,16 +17,16 @@ from rrr_cctbx.crystal.geometry import Geometry
 from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
 from rrr_cctbx.numerics.kernels import inner, kernel
 from rrr_cctbx.numerics.vectors import Vector, between, cross, dot, mix, position, push
-from rrr_cctbx.refinement.table import LOG_B, TORSION
+from rrr_cctbx.refinement.table import LOG_B, RIDING_B, TORSION
 
 RIDER, PARENT, ROTOR = 0, 1, 5  # columns of Riders.atoms
-_ALONG, _ACROSS, _LOG_B_RATIO = 3, 4, 5  # columns of Riders.values
+_ALONG, _ACROSS = 3, 4  # columns of Riders.values
 _FLAT = math.radians(350)  # three angles that add up to more than this lie in a plane
 
 
 class Riders(NamedTuple):
     atoms: Ints  # (n, 6) hydrogen, parent, three reference atoms, the rotor's first hydrogen or −1
-    values: Floats  # (n, 6) weights of the reference atoms in e1; along; across; ln(B / B_parent)
+    values: Floats  # (n, 5) weights of the reference atoms in e1; along; across
 
 
 @kernel
@@ -62,7 +62,7 @@ def place_riders(riders: Riders, chosen: Ints, p: Floats) -> None:
         outward = mix(math.cos(phi), e2, math.sin(phi), e3)
         offset = mix(values[r, _ALONG], e1, values[r, _ACROSS], outward)
         p[h, 0], p[h, 1], p[h, 2] = mix(1.0, position(p, parent), 1.0, offset)
-        p[h, LOG_B] = p[parent, LOG_B] + values[r, _LOG_B_RATIO]
+        p[h, LOG_B] = p[parent, LOG_B] + p[h, RIDING_B]
 
 
 @inner
@@ -83,6 +83,7 @@ def pass_on_forces(riders: Riders, chosen: Ints, p: Floats, g: Floats) -> None:
         push(g, atoms[r, 3], t1 / across, e3)
         push(g, atoms[r, 2], -t1 / across, e3)
         g[parent, LOG_B] += g[h, LOG_B]
+        g[h, RIDING_B] = g[h, LOG_B]
         if atoms[r, ROTOR] >= 0:
             g[atoms[r, ROTOR], TORSION] += t1
 
@@ -98,10 +99,7 @@ def find_riders(
             for letter in sorted({conformers.letter[h] for h in hydrogens}):
                 builder.add(parent, [h for h in hydrogens if conformers.letter[h] == letter])
     atoms = np.array(builder.atoms, dtype=np.int64).reshape(-1, 6)
-    values = np.array(builder.values, dtype=float).reshape(-1, 6)
-    if len(atoms):
-        ratio = np.median(p[atoms[:, RIDER], LOG_B] - p[atoms[:, PARENT], LOG_B])
-        values[:, _LOG_B_RATIO] = np.clip(ratio, 0, math.log(1.5))
+    values = np.array(builder.values, dtype=float).reshape(-1, 5)
     return Riders(atoms, values), builder.torsion
 
 
@@ -210,4 +208,4 @@ class _Builder:
     ) -> None:
         length, cosine = self.length[frame[0], h], min(cosine, 1.0)
         self.atoms.append((h, *frame, rotor))
-        self.values.append((*weights, length * cosine, length * math.sqrt(1 - cosine**2), 0.0))
+        self.values.append((*weights, length * cosine, length * math.sqrt(1 - cosine**2)))

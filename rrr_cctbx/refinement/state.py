@@ -13,7 +13,7 @@ from rrr_cctbx.numerics.arrays import Floats, Ints, Mask
 from rrr_cctbx.numerics.sparse import distinct
 from rrr_cctbx.refinement.chemistry import Chemistry
 from rrr_cctbx.refinement.riding import place_riders
-from rrr_cctbx.refinement.table import OCCUPANCY, as_atoms
+from rrr_cctbx.refinement.table import MOST_RIDING_B, OCCUPANCY, RIDING_B, as_atoms
 from rrr_cctbx.refinement.topology import Topology
 
 BUFFER = 0.7  # Å; contacts are listed again when an atom has moved by half of this
@@ -125,5 +125,6 @@ def consistent(topology: Topology, table: Floats) -> Floats:
     """A copy in which occupancies add up and hydrogens ride."""
     table, riders = table.copy(), topology.riders
     table[:, OCCUPANCY] = topology.occupancies.project(table[:, OCCUPANCY])
+    table[:, RIDING_B] = np.clip(table[:, RIDING_B], 0, MOST_RIDING_B)
     place_riders(riders, np.arange(len(riders.atoms)), table)
     return table

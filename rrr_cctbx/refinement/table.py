@@ -12,9 +12,11 @@ from rrr_cctbx.numerics.arrays import Floats
 # One row for each atom: x, y and z in Å, then
 LOG_B, OCCUPANCY, TORSION = 3, 4, 5  # ln(B / Å²); occupancy; a riding hydrogen's azimuth
 FIRST_SHAPE, OWN_SHAPE = 6, 11  # the shape; 1 if it is refined for this atom alone, else 0
-SHAPE, COLUMNS = slice(FIRST_SHAPE, OWN_SHAPE), 12
+RIDING_B = 12  # a riding hydrogen's ln B less its parent's, which is the same for all
+SHAPE, COLUMNS = slice(FIRST_SHAPE, OWN_SHAPE), 13
 
 LEAST_OCCUPANCY = 0.01
+MOST_RIDING_B = float(np.log(1.5))  # and none has a lower B than its parent
 LEAST_AXIS = 0.15  # of B: no refined atom is thinner in any direction
 
 _R2, _R6 = np.sqrt(2), np.sqrt(6)
