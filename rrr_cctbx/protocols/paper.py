@@ -68,7 +68,7 @@ paper
   squeeze = 0.4
     .type = float(value_min=0, value_max=1)
     .help = "The first stage multiplies every tolerance but that of dihedrals by this."
-  periods = 3.5
+  periods = 3.1
     .type = float(value_min=0.01, value_max=1000)
     .help = "The length of the first stage, in periods of the atoms' oscillation. A period is"
             "2π √(atoms in the cell) / β iterations. The stage is then repeated for half as long."

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rrr_cctbx.numerics.sparse import sums
+from rrr_cctbx.refinement.energies import contact_energy
 from rrr_cctbx.refinement.table import OCCUPANCY
 from rrr_cctbx.search import prices
 from rrr_cctbx.search.crowding import Crowding, crowding
@@ -95,6 +97,8 @@ class Relettering(Move):
         old = present(view.state, [self._site])[self._site]
         sites, before, after = lettered(view, self._site, old)
         if all(sites[self._site].get(letter) is row for letter, row in old.items()):
+            del sites[self._site]
+        if not sites:
             return
         cost = view.relaxer.strategy.contacts * (after - before)
         clear = abs(after - before) < 2 * _LETTER
@@ -102,7 +106,7 @@ class Relettering(Move):
 
     def price(self, view: View, trial: Trial) -> float:
         """Dropping a letter is worth a little. The user's pairs turn only for a clear gain."""
-        if not view.chemistry.spare and np.sum(trial.change.site == self._site) > 1:
+        if not view.chemistry.spare and len(trial.change.site) > len(trial.change.cleared):
             return prices.TURNING
         was = view.conformers.letter[view.topology.atoms_of(trial.core)]
         now = trial.change.letter[np.isin(trial.change.site, trial.core)]
@@ -110,10 +114,18 @@ class Relettering(Move):
 
 
 def reletterings(view: View) -> list[Relettering]:
-    conformers, share = view.conformers, view.state.table[:, OCCUPANCY]
-    partial = conformers.water & (
-        (conformers.letter >= 0) | (share < _PARTIAL) & (view.chemistry.spare > 0)
-    )
+    """Unless the model is being built, only a water that clashes can start one."""
+    conformers, state = view.conformers, view.state
+    if view.chemistry.spare:
+        partial = conformers.water & (
+            (conformers.letter >= 0) | (state.table[:, OCCUPANCY] < _PARTIAL)
+        )
+    else:
+        pairs, each = state.contacts.pairs, np.zeros(len(state.contacts.pairs))
+        tables = state.table.copy(), np.zeros(state.table.shape)
+        contact_energy(state.contacts, np.arange(len(pairs)), *tables, 1.0, each)
+        crowded = sums(pairs[:, :2].ravel(), np.repeat(each, 2), len(state.table)) > _TOUCHING
+        partial = conformers.water & (conformers.letter >= 0) & crowded
     return [
         Relettering(site)
         for site in np.unique(conformers.site[partial]).tolist()
