@@ -3,6 +3,7 @@
 import functools
 from dataclasses import replace
 
+import numba
 import numpy as np
 from cctbx.array_family import flex
 
@@ -54,7 +55,7 @@ def refined(crystal, *assignments, blind=False, room=False):
     state = State.given(Chemistry(crystal, blind=blind, room=room))
     refinement = Refinement(state, params(*assignments), Monitor())
     refinement.cycle("test", 8, tune=False)
-    refinement.state = refinement.settled(refinement.state, thorough=True)
+    refinement.state = refinement.relaxer.relaxed(refinement.state, 6, 1.0)
     return refinement
 
 
@@ -84,3 +85,8 @@ def r_free(crystal, hierarchy):
 def cctbx_energies(model, xyz):
     geometry = model.get_restraints_manager().geometry
     return geometry.energies_sites(flex.vec3_double(np.array(xyz)), compute_gradients=True)
+
+
+def exposed(inner):
+    """An inner kernel, which Python cannot call as it is."""
+    return numba.njit(lambda *arguments: inner(*arguments))

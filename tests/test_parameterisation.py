@@ -7,13 +7,16 @@ import pytest
 import tiny
 from cctbx import adptbx, crystal, sgtbx
 from planted import crystal_of
+from specimens import exposed
 
 from rrr_cctbx.refinement import parameterisation
 from rrr_cctbx.refinement.chemistry import Chemistry
 from rrr_cctbx.refinement.occupancies import project_to_sum
-from rrr_cctbx.refinement.parameterisation import Parameterisation, advance
+from rrr_cctbx.refinement.parameterisation import Parameterisation
 from rrr_cctbx.refinement.state import State
 from rrr_cctbx.refinement.table import LEAST_OCCUPANCY, OCCUPANCY, OWN_SHAPE, as_atoms
+
+advance = exposed(parameterisation.advance)
 
 
 def state_of(atoms, symmetry=tiny.SYMMETRY):

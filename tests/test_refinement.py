@@ -4,20 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from specimens import params, r_free, refined, true_crystal, with_atoms
+from specimens import exposed, params, r_free, refined, true_crystal, with_atoms
 
 from rrr_cctbx.crystal.conformers import Conformers
+from rrr_cctbx.numerics.kernels import use_threads
 from rrr_cctbx.protocols import refine
-from rrr_cctbx.refinement import parameterisation, rigid_bodies
+from rrr_cctbx.refinement import landscape as landscapes
+from rrr_cctbx.refinement import objective, parameterisation, rigid_bodies
 from rrr_cctbx.refinement.displacements import conformed
 from rrr_cctbx.refinement.landscape import Landscape
 from rrr_cctbx.refinement.local_fit import misfit
-from rrr_cctbx.refinement.objective import energy
-from rrr_cctbx.refinement.parameterisation import advance, slopes
+from rrr_cctbx.refinement.minimiser import descend
 from rrr_cctbx.refinement.table import FIRST_SHAPE, LOG_B, OCCUPANCY, OWN_SHAPE, SHAPE, as_atoms
 from rrr_cctbx.run.monitor import Monitor
 
 SHAPES = tuple(range(FIRST_SHAPE, OWN_SHAPE))
+energy, advance, slopes = map(
+    exposed, (objective.energy, parameterisation.advance, parameterisation.slopes)
+)
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +41,7 @@ BLOCKS = {
     "b in a body": lambda on, free: parameterisation.b_values(on.table, free, free),
     "shapes": lambda on, free: parameterisation.shapes(on.topology, on.table, free),
     "rotors": lambda on, free: parameterisation.rotors(on.topology, free),
+    "riding b": lambda on, free: parameterisation.riding_b(on.topology, on.table, -1.0 * ~free),
     "occupancies": lambda on, free: on.occupancy_blocks(np.zeros(len(free))),
     "bodies": lambda on, free: rigid_bodies.blocks(
         on.topology, replace(on.strategy, displacements="tls", segment=5), on.table
@@ -125,3 +130,60 @@ def test_a_shaken_model_with_wrong_occupancies_comes_back():
     assert r_free(crystal, result) < r_free(crystal, crystal.hierarchy(truth)) + 0.008
     occupancy = result.atoms().extract_occ().as_numpy_array()
     assert occupancy[polymer] == pytest.approx(truth.occupancy[polymer], abs=0.021)
+
+
+@pytest.fixture
+def shaken(refinement):
+    """A landscape about a model that is off its minimum, and all its variables."""
+    table, diffraction = refinement.state.table.copy(), refinement.diffraction
+    table[:, :OCCUPANCY] += np.random.default_rng(0).normal(0, 0.03, (len(table), OCCUPANCY))
+    state = refinement.state.moved(table)
+    fit = diffraction.local_fit(state, diffraction.residual(state))
+    landscape = Landscape.of(state, refinement.strategy, fit)
+    return landscape, landscape.atom_blocks() + landscape.occupancy_blocks(fit.slope[:, OCCUPANCY])
+
+
+def height(landscape, by, table):
+    return descend(
+        landscape.objective, by, landscape.whole(by), table.copy(), 0 * table, 0, 0.0, 0.0
+    )[0]
+
+
+def test_a_zone_gains_what_the_whole_does(shaken):
+    landscape, blocks = shaken
+    by, start = landscape.parameterised(blocks), landscape.table
+    sets = np.random.default_rng(0).integers(8, size=len(start))
+    for k, zone in enumerate(landscape.zones(by, sets, 3)):
+        p = start.copy()
+        first, last = descend(landscape.objective, by, zone, p, 0 * p, 10, 0.0, 0.0)
+        assert first - last > 1
+        assert height(landscape, by, p) - height(landscape, by, start) == pytest.approx(
+            last - first
+        )
+        others = (sets >> k & 1 == 0) & ~landscape.topology.riding
+        assert np.array_equal(p[others], start[others])
+
+
+def test_runs_of_residues_descend_as_far_as_the_whole_on_any_threads(shaken, monkeypatch):
+    landscape, blocks = shaken
+    by, whole = landscape.parameterised(blocks), landscape.descended(blocks, 36, 0.0)
+    monkeypatch.setattr(landscapes, "_LEAST_RUN", len(whole) // 4)
+    runs = landscape.descended(blocks, 36, 0.0)
+    with use_threads(3):
+        assert np.array_equal(landscape.descended(blocks, 36, 0.0), runs)
+    assert not np.array_equal(runs, whole)
+    start, *ends = (height(landscape, by, table) for table in (landscape.table, whole, runs))
+    assert start - ends[1] == pytest.approx(start - ends[0], rel=0.01)
+
+
+@pytest.mark.parametrize("given", [1.0, 1.45, 3.0])
+def test_the_hydrogens_b_goes_to_the_true_multiple_of_their_parents(refinement, given):
+    crystal, topology = true_crystal(), refinement.state.topology
+
+    def ratio(b):
+        return np.median((b / b[topology.carrier])[topology.riding])
+
+    b = crystal.atoms().b
+    start = with_atoms(crystal, b=np.where(topology.riding, given * b[topology.carrier], b))
+    found = refine.run(start, params(), Monitor()).hierarchy.atoms().extract_b().as_numpy_array()
+    assert 1 <= ratio(found) == pytest.approx(ratio(b), abs=0.1)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scitbx.math import dihedral_angle
 from specimens import coordinates, params, searching, true_crystal, with_atoms
 from test_density import error, scene
 
@@ -57,8 +58,8 @@ def test_the_search_turns_each_side_chain_back_without_stretching_it(splits):
     for branch, atoms in splits:
         wanted = true_crystal().atoms().xyz[atoms[0]]
 
-        def score(beam, chosen, wanted=wanted):
-            return -200 * np.sum((beam - wanted)[:, STEM + chosen] ** 2, axis=(1, 2))
+        def score(places, chosen, wanted=wanted):
+            return -200 * np.sum((places - wanted[STEM + chosen]) ** 2, axis=(1, 2))
 
         sway, random = torsions.Sway(wanted[1], 2, 0.07), np.random.default_rng(0)
         found, *others = torsions.shortlist(branch, turned(branch, wanted), score, random, sway)
@@ -66,6 +67,42 @@ def test_the_search_turns_each_side_chain_back_without_stretching_it(splits):
         assert branch.distance(found, wanted) < 0.4
         lengths = [np.linalg.norm(xyz[3] - xyz[2]) for xyz in (found, wanted)]
         assert lengths[0] == pytest.approx(lengths[1])
+
+
+def overlaps(density, xyz, b, other_xyz, other_b):
+    return np.array(
+        [
+            [
+                density.overlap(np.linalg.norm(x - y), p + q)
+                for y, q in zip(other_xyz, other_b, strict=True)
+            ]
+            for x, p in zip(xyz, b, strict=True)
+        ]
+    )
+
+
+def test_the_norm_of_a_cloud_is_the_sum_over_all_its_pairs(view):
+    atoms = np.flatnonzero(~view.conformers.hydrogen)[:60]
+    xyz, weight, b = cloud = view.density.cloud(atoms, np.random.default_rng(0).normal(size=60))
+    plain = weight @ overlaps(view.density, xyz, b, xyz, b) @ weight
+    assert view.density.norm(cloud) == pytest.approx(plain, rel=0.005)
+
+
+def test_the_angles_and_the_unlike_conformations_are_those_of_plain_loops(splits):
+    branch, atoms = max(splits, key=lambda split: split[0].angles)
+    beam, random = (
+        np.tile(true_crystal().atoms().xyz[atoms[0]], (80, 1, 1)),
+        np.random.default_rng(0),
+    )
+    for k in range(branch.angles):
+        torsions.turned(branch, beam, k, random.normal(0, 0.3, len(beam)))
+    angles = [[dihedral_angle(xyz[rows].tolist()) for rows in branch.dihedrals] for xyz in beam]
+    assert torsions._dihedrals(branch, beam) == pytest.approx(np.array(angles))
+    plain, kept = [], np.zeros(len(beam), dtype=np.int64)
+    for n, xyz in enumerate(beam):
+        plain += [n] * all(branch.distance(xyz, beam[k]) > torsions._ALIKE for k in plain)
+    assert 1 < len(plain) < len(beam)
+    assert kept[: torsions._unlike(beam, branch.equivalent, kept)].tolist() == plain
 
 
 @pytest.mark.parametrize("alone", [False, True])
@@ -83,8 +120,8 @@ def test_the_table_of_pairs_matches_a_sum_over_atoms(view, splits, alone):
         weights = np.outer(shares, density.strength[view.topology.like[outer[0]]]).ravel()
         xyz = np.vstack([each[OUTER] for each in pair])
         seen = density.residual_at(xyz, site._rung)
-        seen += density.overlaps(xyz, b, omitted.xyz, omitted.b) @ omitted.weight
-        plain = weights @ (2 * seen - density.overlaps(xyz, b, xyz, b) @ weights)
+        seen += overlaps(density, xyz, b, omitted.xyz, omitted.b) @ omitted.weight
+        plain = weights @ (2 * seen - overlaps(density, xyz, b, xyz, b) @ weights)
         plain -= sum(site.penalties(k, each[None])[0] for k, each in enumerate(pair))
         assert table[i, j] == pytest.approx(plain, abs=0.005 * table.max())
 

@@ -39,8 +39,6 @@ from rrr_cctbx.search.rebuilt import rebuilt_side_chains
 from rrr_cctbx.search.restoring import keep_input_where_unsure
 from rrr_cctbx.search.view import View
 
-_POLISH = 4  # iterations
-
 
 class Course:
     """``blind`` makes the restraints fair to every choice of labels, until the model is polished.
@@ -142,8 +140,7 @@ class Course:
             chemistry = Chemistry(given.crystal(hierarchy), self.params.refine.occupancies)
             state, scaling = State.given(chemistry), refinement.diffraction.scaling
             refinement = Refinement(state, self.params, self.monitor, scaling, refinement)
-            for _ in range(2):
-                refinement.cycle("polish", _POLISH)
+            refinement.polish()
         final = refinement.finish()
         hierarchy, own = exported(final)
         order, after = order if self._blind else own, np.empty_like(before)

@@ -21,7 +21,7 @@ from rrr_cctbx.run.outcome import DisplacementModel
 
 _TOLERANCE = 0.002  # χ² for each atom; an iteration that gains less has converged
 _MOST_CYCLES, _WORTH_A_CYCLE = 8, 0.005  # the share by which R-work must fall
-_THOROUGH = 6, 1.0  # iterations, and the χ² that two of them must gain
+_POLISH = 4, 12  # iterations of a cycle; between them, two for each reflection of a parameter
 
 
 class Refinement:
@@ -77,6 +77,14 @@ class Refinement:
                 break
             before = r_work
 
+    def polish(self) -> None:
+        """Late iterations fit the softest modes, which are noise unless the data are plentiful."""
+        heavy = int(np.sum(~self.state.topology.conformers.hydrogen))
+        parameters = 4 * heavy + 5 * heavy * (self.strategy.displacements == "anisotropic")
+        plenty = len(self.diffraction.likelihood.f_obs) / max(parameters, 1)
+        for _ in range(2):
+            self.cycle("polish", int(np.clip(2 * plenty, *_POLISH)))
+
     def choose_displacements(self) -> None:
         """After a cycle. The next one puts the choice into effect."""
         refine, allowed = self.params.refine, self._allowed()
@@ -100,10 +108,9 @@ class Refinement:
         """From the next cycle on. The weights are tuned anew."""
         self._next = replace(self._start, displacements=displacements)
 
-    def settled(self, state: State, thorough: bool = False) -> State:
+    def settled(self, state: State) -> State:
         """Relaxed, with the scales and the strategy as they are."""
-        effort = _THOROUGH if thorough else (3, 5 * _TOLERANCE * len(state.table))
-        return self.relaxer.relaxed(state, *effort, watch=self._count)
+        return self.relaxer.relaxed(state, 3, 5 * _TOLERANCE * len(state.table), watch=self._count)
 
     def accept(self, state: State, stage: str) -> None:
         """Go on from this state, and put it in the trace."""

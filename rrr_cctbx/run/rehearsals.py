@@ -1,8 +1,5 @@
 """Calls on next to nothing, which make numba compile the kernels for the types of a run."""
 
-from functools import partial
-from typing import Any
-
 import numpy as np
 from cctbx import crystal, xray
 
@@ -24,19 +21,22 @@ from rrr_cctbx.search.moves.labels import clusters, zones
 from rrr_cctbx.search.moves.labels.couplings import Couplings
 from rrr_cctbx.search.moves.side_chains import torsions
 
+# Empty arrays of floats, integers and booleans, by their number of dimensions.
+F1, F2, F3 = (np.zeros((0,) * count) for count in (1, 2, 3))
+I1, I2, B1, B2 = F1.astype(np.int64), F2.astype(np.int64), F1.astype(bool), F2.astype(bool)
+
 
 def fits() -> None:
     """Two parts of ``descent``, which it finds in the cache if they are there in time."""
-    misfit(NO_FIT, _ints(1), *_floats(2, 2))
-    box_misfit(NO_BOXES, *_floats(2, 2))
+    misfit(NO_FIT, I1, F2, F2)
+    box_misfit(NO_BOXES, F2, F2)
 
 
 def descent() -> None:
-    terms = Terms(*_ints(1, 1, 1), *_floats(1, 2), _ints(1), _floats(3))
-    contacts, riders = Contacts(_ints(2), *_floats(2, 3)), Riders(_ints(2), _floats(2))
+    terms, contacts = Terms(I1, I1, I1, F1, F2, I1, F3), Contacts(I2, F2, F3)
     objective = Objective(terms, np.zeros(KINDS), contacts, NO_FIT, NO_BOXES)
-    by = Parameterisation(*_ints(1, 1), *_floats(1, 1), riders, _ints(1))
-    descend(objective, by, Zone(*_ints(1, 1, 1, 1, 1, 1)), *_floats(2, 2), 0, 0.0, 0.0)
+    by = Parameterisation(I1, I1, F1, F1, Riders(I2, F2), I1)
+    descend(objective, by, Zone(I1, I1, I1, I1, I1, I1), F2, F2, 0, 0.0, 0.0)
 
 
 def round_atoms() -> None:
@@ -49,24 +49,14 @@ def shaped_atoms() -> None:
 
 def searches() -> None:
     """In the order in which a run needs them."""
-    couplings = Couplings(_ints(1), _ints(1), _floats(1), _floats(1))
-    clusters._grow(couplings, *_floats(1, 1), *_ints(1, 2), *_floats(2, 1), *_ints(1, 1))
-    overlaps._sum_shells(_ints(2), *_floats(1, 1, 2, 3, 1, 2))
-    zones._strained(_floats(2), _ints(1), *_floats(2, 2), 0.0, _flags(1))
-    point_map._interpolate(_floats(3).astype(np.float32), *_floats(2, 1))
-    torsions._turn(*_floats(3, 2, 2), _flags(1), _floats(1))
-    difference_map._add_radial(*_floats(1, 2, 2, 2))
-    torsions._measure(_floats(3), _ints(2), _floats(2))
-    torsions._unlike(_floats(3), _flags(2), _ints(1))
-
-
-def _empty(kind: type, *dimensions: int) -> Any:
-    """An array with so many dimensions, or one for each number."""
-    arrays = [np.zeros((0,) * count, dtype=kind) for count in dimensions]
-    return arrays if len(arrays) > 1 else arrays[0]
-
-
-_floats, _ints, _flags = (partial(_empty, kind) for kind in (float, np.int64, bool))
+    clusters._grow(Couplings(I1, I1, F1, F1), F1, F1, I1, I2, F2, F1, I1, I1)
+    overlaps._sum_shells(I2, F1, F1, F2, F3, F1, F2)
+    zones._strained(F2, I1, F2, F2, 0.0, B1)
+    point_map._interpolate(F3.astype(np.float32), F2, F1)
+    torsions._turn(F3, F2, F2, B1, F1)
+    difference_map._add_radial(F1, F2, F2, F2)
+    torsions._measure(F3, I2, F2)
+    torsions._unlike(F3, B2, I1)
 
 
 def _transform(b_aniso: Floats) -> None:

@@ -75,7 +75,7 @@ class Exchange(Move):
         p[atoms, OCCUPANCY] = shares
         p[atoms[reweighed], :OCCUPANCY] += shift[places[reweighed]]
         cost = zones.evaluate(swapped, zone, p, new_force) - before
-        free = topology.carrier[zones.strained(force, source, new_force, _STRAINED)]
+        free: Ints = topology.carrier[zones.strained(force, source, new_force, _STRAINED)]
         for _ in range(_SPREAD):
             free = zones.around.union(free)
         strained, frozen = zones.zone(free, swaps.letters, place), p[free, :3]

@@ -77,8 +77,10 @@ def _beam(
         parent, turn = np.divmod(np.arange(len(beam) * len(turns)), len(turns))
         placed, (first, second) = np.flatnonzero(branch.last_angle == k), branch.dihedrals[k, 1:3]
         parts = beam[:, STEM + placed], beam[:, second], beam[:, second] - beam[:, first]
-        places, *line = (np.ascontiguousarray(np.repeat(part, len(turns), 0)) for part in parts)
-        _turn(places, *line, np.ones(len(placed), dtype=bool), turns[turn])
+        places, pivots, axes = (
+            np.ascontiguousarray(np.repeat(part, len(turns), 0)) for part in parts
+        )
+        _turn(places, pivots, axes, np.ones(len(placed), dtype=bool), turns[turn])
         scores = scores[parent] + score(places, placed)
         if not branch.flat[k]:
             scores -= _eclipsing(_dihedrals(branch, beam)[parent, k] + turns[turn])
