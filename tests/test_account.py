@@ -1,6 +1,8 @@
 """What the log and the JSON say of a run: alternates, networks, clashes and progress."""
 
 import io
+import math
+import time
 from pathlib import Path
 
 import numba
@@ -12,6 +14,8 @@ from rrr_cctbx.crystal.clashscore import clashscore
 from rrr_cctbx.crystal.conformers import Conformers
 from rrr_cctbx.crystal.given import Given
 from rrr_cctbx.crystal.hydrogens import add_hydrogens
+from rrr_cctbx.numerics.forks import forked_map
+from rrr_cctbx.numerics.kernels import use_threads
 from rrr_cctbx.report.log import Log
 from rrr_cctbx.run import command_line, compiling
 from rrr_cctbx.run.inputs import load
@@ -193,3 +197,20 @@ def test_compiling_is_announced_once():
             assert kernel(1) == kernel(1.0) == 2
         assert (monitor.compile_seconds > 0) == (said is first)
     assert (first, second) == (["Compiling for this machine. Later runs reuse the code."], [])
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_long_step_without_iterations_shows_how_far_it_is(clock, threads):
+    log = Log(None)
+
+    def slow(item):
+        clock[0] += 0.5
+        time.sleep(0.005)
+
+    with use_threads(threads):
+        forked_map(slow, range(2), log.monitor().task("short"))
+        assert not log.lines
+        forked_map(slow, range(100), log.monitor().task("relaxing"))
+    share = 3 * threads
+    assert log.lines[0] == f"  relaxing: {share}%, {math.ceil(1.5 * (100 - share) / share)} s more"
+    assert len(log.lines) > 1

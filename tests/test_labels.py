@@ -1,6 +1,7 @@
 """The label search: its shortcuts against plain sums, and its results against the truth."""
 
 import itertools
+import re
 from dataclasses import replace
 
 import iotbx.pdb
@@ -121,8 +122,16 @@ def test_a_trap_is_undone_and_accounted_for(trapped, outcome):
     changed = [group for group in outcome.groups if group.changed]
     assert all(SURE <= group.gain >= group.margin for group in changed)
     words = " ".join(line for group in changed for line in group.changes)
-    for atom in before.wrong_atoms:
-        assert f"A {atom.number.strip()} {atom.residue.capitalize()}:" in words
+    # Half of the atoms are wrong, so swapping the other half mends the model as well.
+    conformers, given = Conformers.of(trapped.model), trapped.model.atoms().extract_xyz()
+    a, b = np.transpose(conformers.split_sites())
+    then, now = (xyz[a] - xyz[b] for xyz in (given.as_numpy_array(), coordinates(outcome)))
+    turned = a[(np.sum(then * now, axis=1) < 0) & (np.linalg.norm(now, axis=1) > 0.4)]
+    assert len(turned) > 20
+    for atom in turned:
+        assert re.search(
+            f"{conformers.residue_names[atom]}: [A-Z0-9, ]*{conformers.atom_names[atom]}\\b", words
+        )
     members = [atom for group in outcome.groups for atom in group.atoms]
     assert len(members) == len(set(members))
 

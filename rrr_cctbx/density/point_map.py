@@ -1,5 +1,7 @@
 """A map that is fine enough to be read between its points."""
 
+from typing import NamedTuple
+
 import numpy as np
 from cctbx import crystal
 
@@ -9,7 +11,15 @@ from rrr_cctbx.numerics.kernels import inner, kernel, parallel_map
 from rrr_cctbx.numerics.simd import WIDTH, aligned
 
 _OVERSAMPLING = 2.0
-_PLANES_PER_TASK = 16
+_PLANES_PER_TASK = 4
+_MOST_STEPS = 32_000
+
+
+class Grid(NamedTuple):
+    """In sixteen bits, since these maps are the largest part of a run's memory."""
+
+    steps: Ints
+    unit: Floats  # for each plane
 
 
 class PointMaps:
@@ -21,25 +31,32 @@ class PointMaps:
         variance = np.sum(np.linalg.inv(lattice.to_grid) ** 2) / 18
         self._sharpen = np.exp(2 * np.pi**2 * variance * lattice.s_squared)
 
-    def grid(self, coefficients: Complexes) -> Floats:
+    def grid(self, coefficients: Complexes) -> Grid:
         spectrum, (nx, ny, nz) = self._lattice.spectrum, self._lattice.shape
         spectrum.scatter(coefficients, self._sharpen)
-        grid = aligned((nx, ny, nz + WIDTH))
-        parallel_map(
-            lambda x: spectrum.give_planes(grid[x : x + _PLANES_PER_TASK], x, spectrum.scratch()),
-            range(0, nx, _PLANES_PER_TASK),
-        )
+        grid = Grid(np.empty((nx, ny, nz + WIDTH), dtype=np.int16), np.empty(nx))
+
+        def fill(first: int) -> None:
+            planes = slice(first, first + _PLANES_PER_TASK)
+            slab = aligned(grid.steps[planes].shape)
+            spectrum.give_planes(slab, first, spectrum.scratch())
+            grid.unit[planes] = unit = max(slab.max(), -slab.min(), 1e-20) / _MOST_STEPS
+            slab *= np.float32(1 / unit)
+            grid.steps[planes] = np.rint(slab, out=slab)
+
+        parallel_map(fill, range(0, nx, _PLANES_PER_TASK))
         return grid
 
-    def read(self, grid: Floats, xyz: Floats) -> Floats:
+    def read(self, grid: Grid, xyz: Floats) -> Floats:
         """At each of (…, 3) Cartesian positions."""
         values = np.zeros(xyz.shape[:-1])
-        _interpolate(grid, xyz.reshape(-1, 3) @ self._lattice.to_grid.T, values.reshape(-1))
+        points = xyz.reshape(-1, 3) @ self._lattice.to_grid.T
+        _interpolate(grid.steps, grid.unit, points, values.reshape(-1))
         return values
 
 
 @kernel
-def _interpolate(grid: Floats, points: Floats, values: Floats) -> None:
+def _interpolate(grid: Ints, unit: Floats, points: Floats, values: Floats) -> None:
     nx, ny, row = grid.shape
     for n in range(len(points)):
         x, y, z = np.floor(points[n, 0]), np.floor(points[n, 1]), np.floor(points[n, 2])
@@ -48,7 +65,7 @@ def _interpolate(grid: Floats, points: Floats, values: Floats) -> None:
         for plane, share in (i, 1 - u), (i + 1 if i + 1 < nx else 0, u):
             for line, part in (j, 1 - v), (j + 1 if j + 1 < ny else 0, v):
                 along = (1 - w) * grid[plane, line, k] + w * grid[plane, line, k + 1]
-                values[n] += share * part * along
+                values[n] += unit[plane] * share * part * along
 
 
 @inner

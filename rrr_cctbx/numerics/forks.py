@@ -66,11 +66,27 @@ def together(first: Callable[[], Any], *others: Callable[[], Any]) -> list[Any]:
         return [first(), *(aside() for aside in asides)]
 
 
-def forked_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-    """As ``parallel_map``, but aside. What all the items share is best made beforehand."""
-    count = min(thread_count(), len(items) // _ITEMS_PER_FORK)
+def forked_map(
+    function: Callable[[Item], Value],
+    items: Sequence[Item],
+    tell: Callable[[float], None] = lambda share: None,
+) -> list[Value]:
+    """As ``parallel_map``, but aside. What all the items share is best made beforehand.
+
+    The caller's own thread calls ``tell`` with roughly the share that is done.
+    """
+    count, caller, own = min(thread_count(), len(items) // _ITEMS_PER_FORK), _worker(), 0
+    workers = thread_count()
+
+    def told(item: Item) -> Value:
+        nonlocal own
+        if _worker() == caller:
+            tell(min(own * workers / len(items), 1.0))
+            own += 1
+        return function(item)
+
     if count < 2 or not _FORKS:
-        return parallel_map(function, items)
+        return parallel_map(told, items)
     with ExitStack() as ending:
         tickets, feed = os.pipe()
         ending.callback(os.close, tickets)
@@ -80,7 +96,7 @@ def forked_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list
         def work() -> dict[int, Value]:
             done: dict[int, Value] = {}
             while ticket := os.read(tickets, 1):
-                done |= {k: function(items[k]) for k in range(ticket[0], len(items), _TICKETS)}
+                done |= {k: told(items[k]) for k in range(ticket[0], len(items), _TICKETS)}
             return done
 
         copies = [Aside(work) for _ in range(count - 1)]
@@ -92,6 +108,10 @@ def forked_map(function: Callable[[Item], Value], items: Sequence[Item]) -> list
             for done in copy.delivered():
                 values |= done
     return [values[k] if k in values else function(item) for k, item in enumerate(items)]
+
+
+def _worker() -> tuple[int, int]:
+    return os.getpid(), threading.get_ident()
 
 
 def _forked(call: Callable[[], object]) -> tuple[int, BinaryIO]:

@@ -131,8 +131,7 @@ class Course:
         if search is not None:
             keep_input_where_unsure(search, self._as_given(search.view)[0])
             search.improve(WATER_LETTERS)
-        view = (search or self.search(0)).view
-        before, rebuilt = self._as_given(view)
+        before, rebuilt = self._as_given((search or self.search(0)).view)
         searched = refinement.state
         found = alternates(search) if search and self._room else ()
         hierarchy, order = exported(searched)
@@ -154,7 +153,7 @@ class Course:
         groups, networks = (
             certainty(search, before, after, names)
             if search
-            else (crossings(view.conformers, before, after), ())
+            else (crossings(searched.topology.conformers, before, after), ())
         )
         shares = final.table[own, OCCUPANCY].round(2).tolist()
         tls = rigid_bodies.tls_groups(final.topology, refinement.strategy, final.table)

@@ -45,7 +45,8 @@ def built(course: Course) -> Search:
         refinement.converge("split", _ITERATIONS)
         if cycle == 1 and course.params.split.conformers:
             try_two_states(course)
-            memory["prices"]["per_atom"] = null.conformer_price(course.search(1).view, CONFORMERS)
+            view = course.search(1).view
+            memory["prices"]["per_atom"] = null.conformer_price(view, CONFORMERS, course.monitor)
         last = bool(memory.get("settled")) or cycle == _ROUNDS - 1
         if cycle == 0 or last:
             course.place_hydrogens(cycle, final=last)

@@ -13,7 +13,7 @@ from rrr_cctbx.crystal.names import listing
 from rrr_cctbx.report import words
 from rrr_cctbx.report.ranking import by_interest
 from rrr_cctbx.run import parameters
-from rrr_cctbx.run.monitor import Monitor, Progress
+from rrr_cctbx.run.monitor import Monitor, Progress, duration
 from rrr_cctbx.run.outcome import Group
 from rrr_cctbx.run.result import Result
 
@@ -47,12 +47,16 @@ class Log:
     def monitor(self, progress: Callable[[Progress], None] | None = None) -> Monitor:
         """One that reports here, and passes each point of the trace on to ``progress``."""
 
+        def on_task(step: str) -> None:
+            self._progress(f"  {step}{_outlook(monitor)}")
+
         def on_progress(point: Progress) -> None:
-            self._progress(_progress_line(point, monitor))
+            step = f"{point.stage}: iteration {point.iteration}"
+            on_task(f"{step}, R-work {point.r_work:.4f}, gap {point.gap:.3g}")
             if progress is not None:
                 progress(point)
 
-        monitor = Monitor(say=self.say, on_progress=on_progress)
+        monitor = Monitor(say=self.say, on_progress=on_progress, on_task=on_task)
         return monitor
 
     def _progress(self, line: str) -> None:
@@ -74,14 +78,10 @@ class Log:
                 self._stream = None
 
 
-def _progress_line(point: Progress, monitor: Monitor) -> str:
-    line = f"  {point.stage}: iteration {point.iteration}, R-work {point.r_work:.4f}, "
-    line += f"gap {point.gap:.3g}"
-    if monitor.share is not None:
-        line += f"; {monitor.share:.0%} done"
-    if (left := monitor.seconds_left()) is not None:
-        line += f", {math.ceil(left)} s left" if left < 100 else f", {left / 60:.0f} min left"
-    return line
+def _outlook(monitor: Monitor) -> str:
+    share, left = monitor.share, monitor.seconds_left()
+    done = "" if share is None else f"; {share:.0%} done"
+    return done if left is None else f"{done}, {duration(left)} left"
 
 
 def opening(program: str, params: scope_extract) -> str:

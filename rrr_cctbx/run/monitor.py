@@ -1,5 +1,6 @@
 """A protocol's one channel to the outside: messages, the trace, and checkpoints."""
 
+import math
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -10,6 +11,12 @@ from numpy.typing import NDArray
 
 Saved = Mapping[str, NDArray[Any]]
 ModelSoFar = Callable[[], iotbx.pdb.hierarchy.root]
+
+_LONG = 1.0  # seconds
+
+
+def duration(seconds: float) -> str:
+    return f"{math.ceil(seconds)} s" if seconds < 100 else f"{seconds / 60:.0f} min"
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Monitor:
 
     say: Callable[[str], None] = lambda text: None
     on_progress: Callable[[Progress], None] = lambda progress: None
+    on_task: Callable[[str], None] = lambda words: None  # how far a long step has come
     # Called with all that the protocol needs to go on from here, and a way to get its best model.
     save: Callable[[Saved, ModelSoFar], None] = lambda state, model: None
     await_kernels: Callable[[], None] = lambda: None  # those that are being compiled aside
@@ -55,6 +63,16 @@ class Monitor:
         """Add a point to the trace."""
         self.trace.append(Progress(stage, self.rrr_iterations, float(r_work), float(gap)))
         self.on_progress(self.trace[-1])
+
+    def task(self, name: str) -> Callable[[float], None]:
+        """For a step without iterations to tell what share of it is done, once it proves long."""
+        began = self._clock()
+
+        def tell(share: float) -> None:
+            if share > 0 and (spent := self._clock() - began) > _LONG:
+                self.on_task(f"{name}: {share:.0%}, {duration(spent * (1 - share) / share)} more")
+
+        return tell
 
     def begin(self) -> None:
         """The protocol starts. A resumed one has done a share that is not yet known."""

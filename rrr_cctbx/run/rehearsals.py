@@ -52,7 +52,7 @@ def searches() -> None:
     clusters._grow(Couplings(I1, I1, F1, F1), F1, F1, I1, I2, F2, F1, I1, I1)
     overlaps._sum_shells(I2, F1, F1, F2, F3, F1, F2)
     zones._strained(F2, I1, F2, F2, 0.0, B1)
-    point_map._interpolate(F3.astype(np.float32), F2, F1)
+    point_map._interpolate(F3.astype(np.int16), F1, F2, F1)
     torsions._turn(F3, F2, F2, B1, F1)
     difference_map._add_radial(F1, F2, F2, F2)
     torsions._measure(F3, I2, F2)

@@ -13,6 +13,7 @@ from rrr_cctbx.numerics.forks import forked_map
 from rrr_cctbx.numerics.sparse import among
 from rrr_cctbx.refinement.refinement import Refinement
 from rrr_cctbx.refinement.state import Change, State
+from rrr_cctbx.run.monitor import Monitor
 from rrr_cctbx.search import patch
 from rrr_cctbx.search.move import Kind, Move, Trial
 from rrr_cctbx.search.prices import Prices
@@ -96,12 +97,18 @@ class Search:
             if key not in known or (key in self._old and any(t.cost < anew for t in known[key]))
         ]
         self._old.difference_update(new)
-        known.update(zip(new, screened(view, [keyed[key] for key in new]), strict=True))
+        known.update(
+            zip(
+                new,
+                screened(view, [keyed[key] for key in new], self.refinement.monitor),
+                strict=True,
+            )
+        )
         return [trial for key in keyed for trial in known[key]]
 
     def relax(self, trials: list[Trial]) -> list[Trial]:
         """These trials of the record, judged against the data."""
-        done = relaxed(self.view, trials)
+        done = relaxed(self.view, trials, self.refinement.monitor)
         for old, new in zip(trials, done, strict=True):
             self._correct(old, new)
         return done
@@ -163,13 +170,16 @@ def priced(view: View, trial: Trial) -> Trial:
     return replace(trial, price=trial.move.price(view, trial))
 
 
-def screened(view: View, moves: list[Move]) -> list[list[Trial]]:
+def screened(view: View, moves: list[Move], monitor: Monitor | None = None) -> list[list[Trial]]:
     """The first goes alone, so that what all share is made once, and on every thread."""
-    parts = (_side_by_side(view, own, lambda m: m.screen(view)) for own in (moves[:1], moves[1:]))
+    tell = (monitor or Monitor()).task(f"screening {len(moves)} moves")
+    parts = (
+        _side_by_side(view, own, lambda m: m.screen(view), tell) for own in (moves[:1], moves[1:])
+    )
     return [trials for part in parts for trials in part]
 
 
-def relaxed(view: View, trials: list[Trial]) -> list[Trial]:
+def relaxed(view: View, trials: list[Trial], monitor: Monitor | None = None) -> list[Trial]:
     """In the order given. The trials of one move share a patch, and patches run side by side."""
     by_move = defaultdict[Hashable, list[Trial]](list)
     for trial in trials:
@@ -178,7 +188,8 @@ def relaxed(view: View, trials: list[Trial]) -> list[Trial]:
         _ = view.density, view.surroundings  # here, where all the threads can help
     batches = sorted(by_move.values(), key=lambda own: -sum(len(trial.free) for trial in own))
     moves = [own[0].move for own in batches]
-    done = _side_by_side(view, moves, lambda move: patch.relaxed(view, by_move[move.key]))
+    tell = (monitor or Monitor()).task(f"relaxing {len(trials)} trials")
+    done = _side_by_side(view, moves, lambda move: patch.relaxed(view, by_move[move.key]), tell)
     found = {
         old: new for pair in zip(batches, done, strict=True) for old, new in zip(*pair, strict=True)
     }
@@ -186,7 +197,10 @@ def relaxed(view: View, trials: list[Trial]) -> list[Trial]:
 
 
 def _side_by_side(
-    view: View, moves: list[Move], trials_of: Callable[[Move], Iterable[Trial]]
+    view: View,
+    moves: list[Move],
+    trials_of: Callable[[Move], Iterable[Trial]],
+    tell: Callable[[float], None],
 ) -> list[list[Trial]]:
     """With their prices. A trial comes back from another process without its move."""
 
@@ -194,7 +208,7 @@ def _side_by_side(
         trials = (vars(priced(view, trial)) for trial in trials_of(move))
         return [{name: value for name, value in each.items() if name != "move"} for each in trials]
 
-    found = zip(moves, forked_map(without, moves), strict=True)
+    found = zip(moves, forked_map(without, moves, tell), strict=True)
     return [[Trial(move, **fields) for fields in own] for move, own in found]
 
 

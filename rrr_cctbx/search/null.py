@@ -8,6 +8,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from rrr_cctbx.run.monitor import Monitor
 from rrr_cctbx.search.engine import is_close, relaxed, screened
 from rrr_cctbx.search.move import Kind
 from rrr_cctbx.search.moves.new_conformer import added
@@ -24,14 +25,16 @@ _MOST_MOVES = 400
 _TAIL = 0.15  # the share of residues from whose gains the rare ones are extrapolated
 
 
-def conformer_price(view: View, kind: Kind) -> float:
+def conformer_price(view: View, kind: Kind, monitor: Monitor | None = None) -> float:
     """For each atom. Gains fall off exponentially, which steadies the estimate of a rare one."""
     null = view.negated(Prices(per_atom=1.0))
     moves = list(kind.propose(null))
     every = len(moves) // _MOST_MOVES + 1
     graph, gains = molecules(view.chemistry), defaultdict[object, float](float)
-    trials = [trial for own in screened(null, moves[::every]) for trial in own if is_close(trial)]
-    for trial in relaxed(null, trials):
+    trials = [
+        trial for own in screened(null, moves[::every], monitor) for trial in own if is_close(trial)
+    ]
+    for trial in relaxed(null, trials, monitor):
         if parts := added(null, trial):
             residue = graph.of_site[parts[0][-1]]
             size = sum(null.prices.conformer(len(part)) for part in parts)
@@ -47,7 +50,7 @@ def conformer_price(view: View, kind: Kind) -> float:
 def water_price(view: View) -> float:
     """The least, from the default up, above which the null has few peaks against the data's."""
     least = Prices().water
-    real, null = (water_peaks(each, least)[1] for each in (view, view.negated(view.prices)))
+    null, real = water_peaks(view.negated(view.prices), least)[1], water_peaks(view, least)[1]
     for price in [least, *null[::-1]]:
         if np.sum(null > price) <= FALSE_WATERS * np.sum(real > price):
             break

@@ -3,6 +3,7 @@
 import numpy as np
 
 from rrr_cctbx.numerics.arrays import Floats
+from rrr_cctbx.numerics.kernels import parallel_map
 from rrr_cctbx.search.view import View
 
 _SPACING = 0.33  # of the resolution
@@ -20,9 +21,12 @@ def peaks(view: View, least: float, reach: float) -> tuple[Floats, Floats]:
         for first, last in zip(low, xyz.max(axis=0) + reach, strict=True)
     )
     plane = np.stack(np.meshgrid(0.0, y, z, indexing="ij"), axis=-1)[0]
-    grid = np.array(
-        [density.residual_at(plane + [each, 0, 0], _RUNG) for each in x], dtype=np.float32
-    )
+    grid = np.empty((len(x), len(y), len(z)), dtype=np.float32)
+
+    def read(k: int) -> None:
+        grid[k] = density.residual_at(plane + [x[k], 0, 0], _RUNG)
+
+    parallel_map(read, range(len(x)))
     height = np.sqrt(least * density.overlap(0.0, 2 * density.ladder[_RUNG]))
     points = np.argwhere(grid[1:-1, 1:-1, 1:-1] > height) + 1
     for offset in _AROUND:

@@ -41,24 +41,19 @@ class Exchange(Move):
         return np.sort(self._site[self.swaps.ends[self.units, 0]])
 
     def screen(self, view: View) -> Iterator[Trial]:
-        zones, swaps, topology, start = (
-            view.shared(Zones),
-            self.swaps,
-            view.topology,
-            view.state.table,
-        )
+        zones, swaps = view.shared(Zones), self.swaps
+        topology, start = view.topology, view.state.table
         (_, image, shift), objective = zones.mirrors[swaps.letters], zones.objectives[swaps.letters]
-        traded = atoms = swaps.members.union(self.units)
+        atoms = swaps.members.union(self.units)
         p, source = start.copy(), zones.own.copy()
-        source[traded] = swaps.partner[traded]
+        source[atoms] = swaps.partner[atoms]
         occupancy = self._occupancies(view)
-        if occupancy is not None:
-            atoms = np.union1d(traded, np.flatnonzero(occupancy != start[:, OCCUPANCY]))
+        if occupancy is None:
+            occupancy = start[:, OCCUPANCY]
+        else:
+            atoms = np.union1d(atoms, np.flatnonzero(occupancy != start[:, OCCUPANCY]))
         zone = zones.zone(atoms, swaps.letters, zones.own)
-        places, shares = (
-            source[atoms],
-            (start[:, OCCUPANCY] if occupancy is None else occupancy)[atoms],
-        )
+        places, shares = source[atoms], occupancy[atoms]
         reweighed = np.abs(shares - start[places, OCCUPANCY]) > UNEQUAL
         place, atom_at = zones.own.copy(), objective.fit.atom_at.copy()
         place[atoms] = np.where(reweighed, image[places], places)
