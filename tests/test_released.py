@@ -65,6 +65,13 @@ def test_a_checkpoint_resumes_to_a_good_model(stored, name, word, r_free):
     assert not list(Path().glob(f"{name}.checkpoint.*"))
 
 
+def test_a_checkpoint_resumes_with_the_defaults_that_an_eff_file_of_its_time_states(stored):
+    words = "protocol=paper", "output.prefix=paper", "resume=True", "paper.rise=0.25"
+    assert stored.launch(*words, "paper.periods=3.4") == 1
+    assert stored.launch(*words, "paper.periods=3.5") == 0, stored.err
+    assert "Resuming from" in stored.out
+
+
 def test_a_batch_skips_its_finished_job_and_resumes_the_other(stored):
     kept = Path("batch/data/out.cif").read_bytes()
     assert batch(["model.pdb", "--workers", "1", "--each", "data.mtz", "other.mtz"]) == 0

@@ -6,6 +6,7 @@ import json
 import zipfile
 import zlib
 from dataclasses import astuple
+from functools import partial
 from pathlib import Path
 
 import iotbx.pdb
@@ -26,6 +27,8 @@ FORMAT_VERSION = 2
 STATE_SUFFIX, MODEL_SUFFIX = ".checkpoint.npz", ".checkpoint.cif"
 _STATE = "state."
 _NO_EFFECT = ("nproc", "resume", "output")  # parameters that leave the result as it is
+# Those that have changed since. An .eff file of that time states them, and its digest does not.
+_DEFAULTS_OF_FORMAT_1 = "paper.periods = 3.5\npaper.rise = 0.25"
 
 
 class Checkpoint:
@@ -34,6 +37,7 @@ class Checkpoint:
         self._symmetry = inputs.crystal.model.crystal_symmetry()
         self._model = inputs.crystal.model.get_hierarchy()
         self._fingerprint = _fingerprint(inputs, params)
+        self._older_fingerprint = partial(_fingerprint, inputs, params, _DEFAULTS_OF_FORMAT_1)
         self._monitor, self._protocol = monitor, params.protocol
 
     def save(self, state: Saved, model: ModelSoFar) -> None:
@@ -50,7 +54,8 @@ class Checkpoint:
         about, state = self._read()
         older = about["format_version"] == 1
         if about.get("fingerprint") != self._fingerprint and not (
-            older and self._holds_this_model()
+            older
+            and (about.get("fingerprint") == self._older_fingerprint() or self._holds_this_model())
         ):
             raise self._unusable("was made from other input files or parameters")
         if older and state and self._protocol != "paper":
@@ -135,7 +140,7 @@ def _polymer(hierarchy: iotbx.pdb.hierarchy.root) -> set[str]:
     return set(conformers.residue_names[conformers.polymer])
 
 
-def _fingerprint(inputs: Inputs, params: scope_extract) -> str:
+def _fingerprint(inputs: Inputs, params: scope_extract, defaults: str = "") -> str:
     """A digest of all that decides the result."""
     crystal, digest = inputs.crystal, hashlib.sha256()
     atoms, data = crystal.atoms(), crystal.observations
@@ -153,7 +158,7 @@ def _fingerprint(inputs: Inputs, params: scope_extract) -> str:
         digest.update(array.tobytes())
     texts = [
         *(atom.id_str() for atom in crystal.model.get_hierarchy().atoms()),
-        *(item.as_str() for item in parameters.changed(params) if item.name not in _NO_EFFECT),
+        *(i.as_str() for i in parameters.changed(params, defaults) if i.name not in _NO_EFFECT),
         *(str(cif) for _, cif in inputs.restraint_files),
         str(crystal.model.crystal_symmetry()),
         inputs.restrainer.source,

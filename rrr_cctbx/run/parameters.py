@@ -203,9 +203,9 @@ def settle(params: scope_extract) -> None:
         )
 
 
-def changed(params: scope_extract) -> list[scope]:
-    """The top-level parameters and scopes that differ from their defaults."""
-    own = own_phil()
+def changed(params: scope_extract, defaults: str = "") -> list[scope]:
+    """The top-level parameters and scopes that differ from their defaults, or from others."""
+    own = own_phil().fetch(iotbx.phil.parse(defaults)) if defaults else own_phil()
     return [*own.fetch_diff(own.format(python_object=params)).objects, *_changed_borrowed(params)]
 
 
