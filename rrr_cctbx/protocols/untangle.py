@@ -27,7 +27,8 @@ split
 }
 """
 _CYCLES, _ITERATIONS = 6, 6
-# A search that gains less χ² than this, or than this for each reflection, is the last.
+# A search that gains less χ² than this, or than this for each reflection, is the last. New
+# rotamers count twice, since the weights and the neighbours have more to follow.
 _SETTLED, _SETTLED_SHARE = 12.0, 0.01
 
 
@@ -55,10 +56,10 @@ def _untangled(course: Course) -> Search:
             course.place_hydrogens(cycle)
         search, last = course.search(cycle), cycle == _CYCLES - 1
         refitted = search.improve(ROTAMERS) if cycle and course.params.refine.rotamers else 0.0
-        gain = course.relabel(search, thorough=last or (cycle > 0 and refitted < settled))
+        gain = course.relabel(search, thorough=last or (cycle > 0 and 2 * refitted < settled))
         rotamers = f", new rotamers {refitted:.1f}" if refitted else ""
         course.monitor.say(f"Search {cycle + 1}: new labels gain {gain:.1f} in χ²{rotamers}.")
-        if cycle and (last or max(gain, refitted) < settled):
+        if cycle and (last or max(gain, 2 * refitted) < settled):
             break
         if cycle < 3:
             refinement.choose_displacements()

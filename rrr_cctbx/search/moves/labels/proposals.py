@@ -20,6 +20,9 @@ _CLEAR = 10.0  # χ²; exchanges that gain this much on frozen atoms are urgent
 _LIMIT = 1000.0  # frozen cost, for each unit of the geometry's weight, up to which they are tried
 _TRIALS_PER_UNIT = 1.0  # in one round
 _LOOSE = 0.02  # share of the geometry's weight at which atoms go where the density wants them
+# Whether growth finds a domain's weak cuts is luck, and any of its seeds will do. So it is
+# repeated, each time from a share of the seeds, and adds what would be among the cheapest.
+_REGROWTHS, _CHEAPEST = 12, 0.1
 
 
 def exchanges(view: View) -> list[Exchange]:
@@ -55,8 +58,12 @@ def _clusters(view: View, swaps: Swaps, p: Floats) -> Iterator[tuple[float, Ints
         variants[1][:, :OCCUPANCY] += shift[swaps.partner]
     for variant in variants:
         couplings = restraint_couplings(view.state, strategy.weights(), swaps, p, variant)
-        jitter = np.exp(random.normal(0, 0.5, len(swaps.ends)))
-        yield from cheap_clusters(couplings, seeds, _LIMIT * strategy.geometry, jitter)
+        jitters = np.exp(random.normal(0, 0.5, (1 + _REGROWTHS, len(swaps.ends))))
+        found = cheap_clusters(couplings, seeds, _LIMIT * strategy.geometry, jitters[0])
+        yield from found
+        limit = float(np.quantile([cost for cost, _ in found] or [0.0], _CHEAPEST))
+        for k, jitter in enumerate(jitters[1:]):
+            yield from cheap_clusters(couplings, seeds[k::_REGROWTHS].copy(), limit, jitter)
 
 
 LABELS = Kind(exchanges, rounds=20, effort=2.0, centred=True)
