@@ -172,16 +172,17 @@ def plantable(names: Sequence[str], planted: Collection[str], judge: Path) -> li
     return [name for name in names if name not in left_out]
 
 
+def assignment(text: str) -> str:
+    """Check an argument of the form GROUP.NAME=VALUE, and return it."""
+    try:
+        Settings().overridden(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return text
+
+
 def add_settings(parser: argparse.ArgumentParser) -> None:
     """Add the option --set, whose assignments are checked and kept as ``settings``."""
-
-    def assignment(text: str) -> str:
-        try:
-            Settings().overridden(text)
-        except ValueError as error:
-            raise argparse.ArgumentTypeError(str(error)) from None
-        return text
-
     parser.add_argument(
         "--set",
         dest="settings",

@@ -19,11 +19,31 @@ ADP_MODELS = "isotropic", "tls", "anisotropic"
 _TIE = 0.002  # in R-free
 
 
+def add_panel(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that say which sets are run, and how."""
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--only", nargs="+")
+    parser.add_argument("--parameters", nargs="+", default=[], help="such as seed=1")
+    parser.add_argument("--jobs", type=int, default=1, help="runs side by side")
+
+
+def entries_of(args: argparse.Namespace) -> list[dict]:
+    """The chosen rows of the panel's index."""
+    with (args.folder / "index.tsv").open() as index:
+        entries = list(csv.DictReader(index, delimiter="\t"))
+    return [entry for entry in entries if args.only is None or entry["name"] in args.only]
+
+
+def words_of(entry: dict, args: argparse.Namespace) -> list[object]:
+    """The command's arguments for one set."""
+    folder = args.folder.resolve() / entry["name"]
+    files = {folder / entry["model"], folder / entry["data"], *folder.glob("*.cif")}
+    return [*sorted(files), "nproc=1", *args.parameters]
+
+
 def figures(entry: dict, args: argparse.Namespace, work: Path) -> dict:
     """The record of the default run, with the R-free of each ADP model under "forced"."""
-    folder, name = args.folder.resolve() / entry["name"], entry["name"]
-    files = {folder / entry["model"], folder / entry["data"], *folder.glob("*.cif")}
-    words = [*sorted(files), "nproc=1", *args.parameters]
+    name, words = entry["name"], words_of(entry, args)
     record, run = refine(words, work, name, settings=args.settings)
     forced = {record["displacements"]["model"]: record["final"]["r_free"]}
     for model in ADP_MODELS if args.forced else ():
@@ -55,17 +75,12 @@ def row(entry: dict, found: dict, forced: bool) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    add_panel(parser)
     parser.add_argument("--forced", action="store_true")
-    parser.add_argument("--only", nargs="+")
-    parser.add_argument("--parameters", nargs="+", default=[], help="such as seed=1")
-    parser.add_argument("--jobs", type=int, default=1, help="runs side by side")
     add_settings(parser)
     add_work(parser)
     args = parser.parse_args()
-    with (args.folder / "index.tsv").open() as index:
-        entries = list(csv.DictReader(index, delimiter="\t"))
-    entries = [entry for entry in entries if args.only is None or entry["name"] in args.only]
+    entries = entries_of(args)
     with work_folder(args.work, "panel") as work, ThreadPoolExecutor(args.jobs) as pool:
         every = list(pool.map(lambda entry: figures(entry, args, work), entries))
     header = ["Set", "R-free as given", "R-work / R-free", "Own R-work", "ADP model"]

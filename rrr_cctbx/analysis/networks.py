@@ -17,7 +17,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from rrr_cctbx.analysis.parts import Parts
-from rrr_cctbx.analysis.rivals import Rival, Rivals, exchanges_of, least_cost, recorded_trials
+from rrr_cctbx.analysis.rivals import (
+    Rival,
+    Rivals,
+    exchanges_of,
+    least_cost,
+    recorded_trials,
+    unfitted_fraction,
+)
 from rrr_cctbx.core.arrays import Floats, Ints, Mask
 from rrr_cctbx.core.sparse import components, sums
 from rrr_cctbx.search.crowding import YIELDING
@@ -50,7 +57,8 @@ def blocks(view: View, parts: Parts, rivals: list[Rival], resolved: Mask) -> Int
     """Return the block of each site."""
     side = _sides(view, parts, rivals, resolved)
     piece = _joined(side, parts.bonds)
-    contacts = _tight_contacts(view, piece, view.settings.analysis.sure_margin)
+    limit = view.settings.analysis.sure_margin / unfitted_fraction(view)
+    contacts = _tight_contacts(view, piece, limit)
     return _joined(side, np.vstack([parts.bonds, contacts]))
 
 
@@ -95,11 +103,12 @@ def _relax_undecided(search: Search) -> None:
     the likeliest to prove not cheap.
     """
     settings = search.view.settings
+    margin = settings.analysis.sure_margin / unfitted_fraction(search.view)
     undecided = [
         trial
         for trial in recorded_trials(search)
         if isinstance(trial.move, Exchange) and trial.error_bound != 0 and len(trial.turned)
-        if least_cost(trial, settings) < settings.analysis.sure_margin < trial.cost
+        if least_cost(trial, settings) < margin < trial.cost
     ]
     undecided.sort(key=lambda trial: -trial.cost)
     search.relax(within_effort(search.view.template.given_count, undecided))

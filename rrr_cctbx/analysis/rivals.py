@@ -5,8 +5,8 @@ part also has one that needs no trial, its *merger*: its conformers fall togethe
 other way round.
 
 A trial's cost is discounted before it counts as a rival's. ``least_cost`` allows for a screen's
-overestimate, and ``Rivals._as_rival`` for the number of sites. So "the least" is a cautious
-estimate, and no proven bound.
+overestimate, ``unfitted_fraction`` for overfitting, and ``Rivals._as_rival`` for the number of
+sites. So "the least" is a cautious estimate, and no proven bound.
 """
 
 from typing import NamedTuple
@@ -43,7 +43,10 @@ class Rivals:
         view = search.view
         self._search, self._settings = search, view.settings
         self._split_sites = len(view.conformers.split_sites())
-        self._mergers = _mergers(view, parts)
+        self._unfitted = unfitted_fraction(view)
+        self._mergers = [
+            Rival(self._unfitted * cost, sites) for cost, sites in _mergers(view, parts)
+        ]
         self._of_trial: dict[Trial, Rival | None] = {}
 
     def cheapest_first(self) -> list[Rival]:
@@ -71,8 +74,16 @@ class Rivals:
             # Turning some sites is the same as turning all the others.
             count = min(len(turned), self._split_sites - len(turned))
             size = max(count / self._settings.analysis.large_rival_sites, 1)
-            return Rival(max(cost, 0.0) / np.sqrt(size), turned)
+            return Rival(self._unfitted * max(cost, 0.0) / np.sqrt(size), turned)
         return None
+
+
+def unfitted_fraction(view: View) -> float:
+    """Return the part of a rival's cost that counts, which is (1 − h)² for the leverage h.
+
+    The model has fitted noise with the altlocs that it has, and a rival has had little chance to.
+    """
+    return (1 - view.relaxer.xray_target.mean_leverage) ** 2
 
 
 def least_cost(trial: Trial, settings: Settings) -> float:

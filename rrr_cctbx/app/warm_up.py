@@ -13,6 +13,7 @@ from rrr_cctbx.density import point_map, solvent
 from rrr_cctbx.density.fast import FastEngine
 from rrr_cctbx.model.atoms import Atoms
 from rrr_cctbx.model.contacts import Contacts
+from rrr_cctbx.refinement.anchors import NO_ANCHORS
 from rrr_cctbx.refinement.minimiser import descend
 from rrr_cctbx.refinement.objective import Objective, Zone
 from rrr_cctbx.refinement.parameterisation import Parameterisation
@@ -55,7 +56,7 @@ def minimiser() -> None:
     indices, values, table = _ints(1), _floats(1), _floats(2)
     terms = Terms(indices, indices, indices, values, table, indices, _floats(3))
     contacts = Contacts(_ints(2), table, _floats(3))
-    objective = Objective(terms, np.zeros(KINDS), contacts, NO_FIT, NO_BOXES)
+    objective = Objective(terms, np.zeros(KINDS), contacts, NO_FIT, NO_BOXES, NO_ANCHORS)
     riders = Riders(_ints(2), table)
     parameterisation = Parameterisation(indices, indices, values, values, riders, indices)
     zone = Zone(indices, indices, indices, indices, indices, indices)

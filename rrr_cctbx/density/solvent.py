@@ -39,6 +39,7 @@ class SolventMask:
         self._factor = np.linalg.inv(
             np.linalg.cholesky(shape[:, None] * (to_fractional @ to_fractional.T) * shape)
         ).copy()
+        self._to_grid = shape[:, None] * to_fractional
         operations = symmetry.space_group().all_ops()
         rotations = np.reshape([each.r().as_double() for each in operations], (-1, 3, 3))
         self._to_copies = (shape[:, None] * rotations @ to_fractional).transpose(0, 2, 1)
@@ -51,8 +52,8 @@ class SolventMask:
         self._neighbours = (steps[near] + self._margin).tolist()
 
         spacings = cell.d(flex.miller_index(indices.tolist())).as_numpy_array()
-        self._has_solvent = spacings >= defaults.Fmask_res_high
-        low = indices[self._has_solvent]
+        self.has_solvent = spacings >= defaults.Fmask_res_high
+        low = indices[self.has_solvent]
         self._is_mate = low[:, 2] < 0  # the real transform has only the other of a Friedel pair
         h, k, self._l = np.where(self._is_mate[:, None], -low, low).T
         self._h = h % shape[0]
@@ -72,20 +73,51 @@ class SolventMask:
 
         planes = np.concatenate(parallel_map(transformed, range(0, nx, thickness)))
         low = self._point_volume * fft(planes, axis=0)[self._h, self._row, self._l]
-        f_mask = np.zeros(len(self._has_solvent), dtype=complex)
-        f_mask[self._has_solvent] = np.where(self._is_mate, low, low.conj())
+        f_mask = np.zeros(len(self.has_solvent), dtype=complex)
+        f_mask[self.has_solvent] = np.where(self._is_mate, low, low.conj())
         return f_mask
+
+    def difference(self, before: Floats, after: Floats, places: Floats) -> tuple[Floats, Floats]:
+        """Return the grid points that differ between two sets of atoms, and the Å³ gained at each.
+
+        Atoms are rows of x, y, z and the van der Waals radius, and no symmetry is applied to them.
+        They may differ only at the ``places``.
+        """
+        reach = max(before[:, 3].max(initial=0), after[:, 3].max(initial=0)) + self._solvent_radius
+        steps = np.ceil(reach * np.linalg.norm(self._to_grid, axis=1)).astype(np.int64)
+        centres = places @ self._to_grid.T
+        first = np.floor(centres.min(axis=0)).astype(np.int64) - steps - 2 * self._margin
+        size = np.ceil(centres.max(axis=0)).astype(np.int64) + steps + 2 * self._margin - first
+        # ``cover`` takes its slab to be periodic, so the box has room around it for whole spheres.
+        _, ny, nz = size + 4 * steps
+
+        def occupied(atoms: Floats) -> Mask:
+            centres = atoms[:, :3] @ self._to_grid.T - first
+            near = np.all((centres > -steps) & (centres < size + steps), axis=1)
+            covered = np.zeros((size[0], ny, nz), dtype=np.uint8)
+            radii, period = atoms[near, 3] + self._solvent_radius, size[0] + 4 * steps[0]
+            cover(centres[near], radii, self._factor, 0, period, covered)
+            return self._shrunk(covered.view(bool)[:, : size[1], : size[2]])
+
+        gained = occupied(before).view(np.int8) - occupied(after).view(np.int8)
+        points = np.argwhere(gained)
+        xyz = np.linalg.solve(self._to_grid, (points + first + self._margin).T).T
+        return xyz, self._point_volume * gained[tuple(points.T)]
+
+    def _shrunk(self, covered: Mask) -> Mask:
+        """Mark the points that have only covered ones near them. The box loses its margins."""
+        nx, ny, nz = covered.shape - 2 * self._margin
+        occupied = np.ones((nx, ny, nz), dtype=bool)
+        for x, y, z in self._neighbours:
+            occupied &= covered[x : x + nx, y : y + ny, z : z + nz]
+        return occupied
 
     def _occupied(self, centres: Floats, reach: Floats, first: int, planes: int) -> Mask:
         """Mark the points that are not solvent, in so many x planes from the ``first``."""
         (mx, my, mz), (nx, ny, nz) = self._margin, self._shape
         covered = np.zeros((planes + 2 * mx, ny, nz), dtype=np.uint8)
         cover(centres, reach, self._factor, first - mx, nx, covered)
-        padded = np.pad(covered.view(bool), ((0, 0), (my, my), (mz, mz)), mode="wrap")
-        occupied = np.ones((planes, ny, nz), dtype=bool)
-        for x, y, z in self._neighbours:
-            occupied &= padded[x : x + planes, y : y + ny, z : z + nz]
-        return occupied
+        return self._shrunk(np.pad(covered.view(bool), ((0, 0), (my, my), (mz, mz)), mode="wrap"))
 
 
 @kernel

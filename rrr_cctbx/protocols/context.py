@@ -138,7 +138,7 @@ class RunContext:
         """
         refinement = self.refinement if copy is None else self._refinement_of(copy)
         penalties = self.memory.penalties(self.options.settings.search)
-        return Search(refinement, [self.options.seed, cycle], penalties)
+        return Search(refinement, [self.options.seed, cycle], penalties, self.memory.given_up)
 
     def obey_review(self, cycle: int) -> None:
         """Put back what the user's review keeps, and remove what it rejects."""

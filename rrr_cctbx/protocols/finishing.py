@@ -4,6 +4,7 @@ The atoms have two orders here. The analyses work on the *searched* model, which
 the macro-cycles ended on. The outcome's indices are into the *output*, the final hierarchy.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ from rrr_cctbx.protocols.outcome import Outcome
 from rrr_cctbx.protocols.restoring import keep_input_where_unsure
 from rrr_cctbx.protocols.reviewing import warn_of_unmet_choices
 from rrr_cctbx.refinement import rigid_bodies
+from rrr_cctbx.refinement.anchors import NO_ANCHORS, Anchors
 from rrr_cctbx.refinement.refinement import Refinement
 from rrr_cctbx.search.best_map import BestMap
 from rrr_cctbx.search.engine import Search
@@ -70,12 +72,17 @@ class _Output(NamedTuple):
         return tuple(sorted(self.output_atom[list(searched_atoms)].tolist()))
 
 
-def finish(context: RunContext, search: Search | None = None) -> Outcome:
+def finish(
+    context: RunContext,
+    search: Search | None = None,
+    anchors_of: Callable[[State], Anchors] = lambda state: NO_ANCHORS,
+) -> Outcome:
     """Finish the model, and say what became of the input.
 
     ``search`` is the run's last, which must have been thorough: its record supplies the rivals.
     The input's altlocs are first put back wherever that is cheap. Without it, no group is sure.
     Then the conformers and waters that the run has built are held to the floor on probability.
+    ``anchors_of`` gives the anchors under which the model is polished.
     """
     given, floor = context.given, context.options.split.least_probability
     if search is not None:
@@ -93,7 +100,7 @@ def finish(context: RunContext, search: Search | None = None) -> Outcome:
     if search is not None and context.may_add_atoms:
         found, found_waters = alternates(search, floor), waters(search, floor)
 
-    output = _polished(context)
+    output = _polished(context, anchors_of)
     after = output.xyz[output.output_atom]
     conformers = Conformers.of(output.hierarchy)
     names = _residue_names(searched, conformers, output.searched_atom)
@@ -138,12 +145,13 @@ def _compared_with_input(given: Given, view: View) -> tuple[Floats, tuple[Rebuil
     return before, rebuilt
 
 
-def _polished(context: RunContext) -> _Output:
+def _polished(context: RunContext, anchors_of: Callable[[State], Anchors]) -> _Output:
     """Run the final cycles."""
     refinement, searched_atom = context.refinement, None
     if context.shared_targets:
         hierarchy, searched_atom = exported(refinement.state)
         refinement = _with_own_targets(context, hierarchy)
+        refinement.anchors = anchors_of(refinement.state)
         refinement.polish()
     final = refinement.finish()
     hierarchy, final_atom = exported(final)

@@ -27,6 +27,7 @@ class Memory:
     water_penalty: float | None = None  # χ² for a new water, from the null
     per_atom_penalty: float | None = None  # χ² for each atom of a new conformer, from the null
     settled: bool | None = None  # whether the latest round of ``split.py`` gained little
+    given_up: dict[str, list[int]] = field(default_factory=dict)  # see ``Search``
 
     def penalties(self, settings: SearchSettings) -> Penalties:
         """Return the penalties for a search, with the settings' own where no null has been run."""
@@ -39,6 +40,8 @@ class Memory:
         """
         reasons = {f"{edit.action} {edit.residue}": why for edit, why in self.reasons.items()}
         record: dict[str, Any] = {"reasons": reasons, "prices": self._measured_penalties()}
+        if self.given_up:  # from format 3 on
+            record["given_up"] = self.given_up
         if self.settled is not None:
             record["settled"] = self.settled
         return np.frombuffer(json.dumps(record).encode(), np.uint8)
@@ -55,6 +58,7 @@ class Memory:
             water_penalty=record["prices"].get("water"),
             per_atom_penalty=record["prices"].get("per_atom"),
             settled=record.get("settled"),
+            given_up=record.get("given_up", {}),
         )
 
     def _measured_penalties(self) -> dict[str, float]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from rrr_cctbx.core.arrays import Floats, Ints
 from rrr_cctbx.core.kernels import inner
 from rrr_cctbx.model.contacts import Contacts
+from rrr_cctbx.refinement.anchors import Anchors, anchor_energy
 from rrr_cctbx.state.energies import CONTACT, Terms, bonded_energy, contact_energy, wall_energy
 from rrr_cctbx.xray.boxes import Boxes, box_misfit
 from rrr_cctbx.xray.local_fit import LocalFit, misfit
@@ -21,6 +22,7 @@ class Objective(NamedTuple):
     contacts: Contacts
     fit: LocalFit  # the misfit to second order, for small changes of any number of atoms
     boxes: Boxes  # the misfit for any change of a few atoms
+    anchors: Anchors
 
 
 class Zone(NamedTuple):
@@ -44,5 +46,6 @@ def energy(objective: Objective, zone: Zone, p: Floats, g: Floats) -> float:
     total = bonded_energy(objective.terms, zone.terms, p, g, weights, no_each)
     total += contact_energy(objective.contacts, zone.contacts, p, g, weights[CONTACT], no_each)
     total += wall_energy(zone.atoms, p, g)
+    total += anchor_energy(objective.anchors, zone.atoms, p, g)
     total += misfit(objective.fit, zone.pairs, p, g)
     return total + box_misfit(objective.boxes, p, g)

@@ -13,6 +13,7 @@ from rrr_cctbx.core.options import Options
 from rrr_cctbx.core.records import DisplacementModel
 from rrr_cctbx.refinement import adp_choice, rigid_bodies, weights
 from rrr_cctbx.refinement.adp_model import conformed
+from rrr_cctbx.refinement.anchors import NO_ANCHORS, Anchors
 from rrr_cctbx.refinement.leverage import Leverage, measured_leverage
 from rrr_cctbx.refinement.overall_b import median_b, possible_overall_b, with_overall_b
 from rrr_cctbx.refinement.relaxer import BETA, Relaxer
@@ -74,6 +75,7 @@ class Refinement:
             self.leverage = earlier.leverage
             self.strategy, self.gains = earlier.upcoming, earlier.gains
         self._next: Strategy | None = None  # it takes over at the next macro-cycle
+        self.anchors: Anchors = NO_ANCHORS  # once it has any, no atom may come or go
         self._gap = 0.0  # of the relaxer's latest iteration
 
     @property
@@ -86,7 +88,7 @@ class Refinement:
     @property
     def relaxer(self) -> Relaxer:
         """The relaxer for the present strategy."""
-        return Relaxer(self.xray_target, self.strategy, self._beta)
+        return Relaxer(self.xray_target, self.strategy, self._beta, self.anchors)
 
     def renew_target(self) -> None:
         """Fit the solvent, scales and errors to the present state, and give it the overall B.

@@ -20,6 +20,7 @@ from rrr_cctbx import rrr
 from rrr_cctbx.core.arrays import Complexes
 from rrr_cctbx.core.journal import Stop, stopped
 from rrr_cctbx.refinement import parameterisation, rigid_bodies
+from rrr_cctbx.refinement.anchors import NO_ANCHORS, Anchors
 from rrr_cctbx.refinement.strategy import Strategy
 from rrr_cctbx.refinement.target import Target, restraint_energy
 from rrr_cctbx.state.state import State
@@ -52,10 +53,12 @@ class Relaxer:
     xray_target: XrayTarget
     strategy: Strategy
     beta: float = BETA
+    anchors: Anchors = NO_ANCHORS  # with any, it serves only states of one topology
 
     def objective(self, state: State) -> float:
         """The restraints' energy less twice the log likelihood of the work set, in χ²."""
-        return self.xray_target.agreement(state).misfit + restraint_energy(state, self.strategy)
+        restraints = restraint_energy(state, self.strategy) + self.anchors.energy(state.table)
+        return self.xray_target.agreement(state).misfit + restraints
 
     def relaxed(
         self,
@@ -152,7 +155,7 @@ class Relaxer:
     ) -> State:
         """The state after one descent on the restraints and a local fit."""
         topology, strategy = state.topology, self.strategy
-        target = Target.of(state, strategy, fit)
+        target = Target.of(state, strategy, fit, self.anchors)
         blocks = target.atom_blocks()
         if shared_adps:
             blocks += rigid_bodies.blocks(topology, strategy, state.table)

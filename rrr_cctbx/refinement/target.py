@@ -8,6 +8,7 @@ from rrr_cctbx.core.arrays import Floats, Ints, Mask
 from rrr_cctbx.core.kernels import parallel_map
 from rrr_cctbx.model.contacts import Contacts
 from rrr_cctbx.refinement import parameterisation, rigid_bodies
+from rrr_cctbx.refinement.anchors import NO_ANCHORS, Anchors
 from rrr_cctbx.refinement.minimiser import descend
 from rrr_cctbx.refinement.objective import Objective, Zone
 from rrr_cctbx.refinement.parameterisation import Block, Parameterisation
@@ -60,20 +61,25 @@ class Target:
         fit: LocalFit = NO_FIT,
         boxes: Boxes = NO_BOXES,
         exclusions: Exclusions | None = None,
+        anchors: Anchors = NO_ANCHORS,
     ) -> None:
         self.topology, self.table, self.strategy = topology, table, strategy
         self.exclusions = Exclusions.none(topology) if exclusions is None else exclusions
         weights = strategy.weights()
-        self.objective = Objective(topology.terms, weights, contacts, fit, boxes)
+        self.objective = Objective(topology.terms, weights, contacts, fit, boxes, anchors)
         self.curvature = _total_curvature(topology, weights, data_curvature)
+        if len(anchors.weight):
+            self.curvature += 2 * anchors.weight
 
     @staticmethod
-    def of(state: State, strategy: Strategy, fit: LocalFit) -> "Target":
+    def of(
+        state: State, strategy: Strategy, fit: LocalFit, anchors: Anchors = NO_ANCHORS
+    ) -> "Target":
         """The target of a whole state, with a local fit for the data."""
         size = len(state.table)
         data_curvature = local_fit.curvature(fit.reference[:size], fit.overlaps[:size])
         model = state.topology, state.table, state.contacts
-        return Target(*model, strategy, data_curvature, fit, exclusions=state.exclusions)
+        return Target(*model, strategy, data_curvature, fit, NO_BOXES, state.exclusions, anchors)
 
     def atom_blocks(self, free: Mask | None = None) -> list[Block]:
         """The variables that belong to single atoms: to the ``free`` ones, or else to all."""

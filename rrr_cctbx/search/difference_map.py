@@ -104,8 +104,18 @@ class DifferenceMap:
 
     def typical(self, s_squared: Floats, rung: int) -> Floats:
         """Return the Fourier transform of the typical atom whose B is ``ladder[rung]``."""
+        return self.form_factors(s_squared, self.ladder[rung])
+
+    def form_factors(self, s_squared: Floats, b: Floats | float) -> Floats:
+        """Return the Fourier transform of a typical atom for each B, as (atoms, s²)."""
         form_factor = np.interp(s_squared, self._shells, self._form_factor)
-        return form_factor * np.exp(-self.ladder[rung] * s_squared / 4)
+        return form_factor * np.exp(np.multiply.outer(b, s_squared / -4))
+
+    def shares(self, b: Floats) -> Floats:
+        """Return how much atoms read of each map, as (rungs, atoms). It is linear in ln B."""
+        rungs = np.arange(len(self.ladder))
+        places = np.interp(np.log(b), np.log(self.ladder), rungs)
+        return np.maximum(1 - np.abs(places - rungs[:, None]), 0)
 
     def rung(self, b: float) -> int:
         """Return the rung of the ladder that is nearest to a B value, on a logarithmic scale."""
@@ -126,13 +136,9 @@ class DifferenceMap:
 
     def cost(self, change: Change) -> float:
         """Estimate the frozen cost of a change to the data term: ‖δ‖² − 2 ⟨residual, δ⟩."""
-        delta = self._difference(change)
-        # Each atom reads the maps of the two rungs around its B, interpolated in ln B.
-        rungs = np.interp(np.log(delta.b), np.log(self.ladder), np.arange(len(self.ladder)))
-        residuals = sum(
-            self.residual_at(delta.xyz, rung) * np.maximum(1 - np.abs(rungs - rung), 0)
-            for rung in range(len(self.ladder))
-        )
+        delta = self.difference(change)
+        shares = self.shares(delta.b)
+        residuals = sum(self.residual_at(delta.xyz, k) * each for k, each in enumerate(shares))
         return self.norm(delta) - 2 * float(np.sum(delta.weight * residuals))
 
     def overlap(self, distance: Floats | float, b: float) -> Floats:
@@ -175,7 +181,7 @@ class DifferenceMap:
 
         return read
 
-    def _difference(self, change: Change) -> Cloud:
+    def difference(self, change: Change) -> Cloud:
         """Return the density of a change's heavy atoms, less that of those which they replace."""
         topology = self.state.topology
         prototype_index = topology.template.prototype[change.site, change.altloc]

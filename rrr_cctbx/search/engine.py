@@ -65,12 +65,19 @@ class Search:
             and spare the move another screen, until a change nearby outdates them.
         taken: The trials that have gone into the model, in order.
         edits: The atoms that those trials added or removed.
+        given_up: The place of each move that has fallen far short, by the text of its key. Unlike
+            the record, it can be handed on from one search to the next.
     """
 
     def __init__(
-        self, refinement: Refinement, seed: list[int], penalties: Penalties | None = None
+        self,
+        refinement: Refinement,
+        seed: list[int],
+        penalties: Penalties | None = None,
+        given_up: dict[str, list[int]] | None = None,
     ) -> None:
         self.refinement = refinement
+        self.given_up = {} if given_up is None else given_up
         self.record: dict[Hashable, list[Trial]] = {}
         self.taken: list[Trial] = []
         self.edits: list[SiteEdit] = []
@@ -79,6 +86,7 @@ class Search:
         self._penalties = Penalties.of(self._settings.search) if penalties is None else penalties
         self._usual_strategy = refinement.strategy
         self._screened_earlier: set[Hashable] = set()  # keys from before the last ``take``
+        self._placed: dict[Hashable, list[int]] = {}  # the screened moves that have a place
         self._renew_view(refinement.state)
 
     def improve(self, kind: MoveKind, thorough: bool = True) -> float:
@@ -112,6 +120,7 @@ class Search:
             if not thorough and 0 < gain < promising:
                 why = Stop.CONVERGED
                 break
+        self._give_up_hopeless_moves()
         stopped(f"The search for {kind.name}", why, rounds)
         return total_gain
 
@@ -213,13 +222,14 @@ class Search:
         """
         if kind.exchanges_altlocs:
             self.centre()
-        moves = list(kind.propose(self.view))
+        moves = [move for move in kind.propose(self.view) if repr(move.key) not in self.given_up]
         if kind.frozen:  # any neighbour's new altloc outdates such a trial, so none is reused
             for move in moves:
                 self.record.pop(move.key, None)
         if gains := _gains(self.screen(move for move in moves if move.urgent)):
             return gains, []
         trials = self.screen(moves)
+        self._placed.update((move.key, list(move.place)) for move in moves if move.place)
         if gains := _gains(trials):
             return gains, []
         close_calls = [trial for trial in trials if trial.is_close_call]
@@ -230,8 +240,20 @@ class Search:
         others = [trial for trial in self.record.get(key, []) if trial.change is not old.change]
         self.record[key] = [*others, new]
 
+    def _give_up_hopeless_moves(self) -> None:
+        """Note the moves that have a place, and no trial that comes near to being a gain."""
+        shortfall = self._settings.search.hopeless_shortfall
+        for key, place in self._placed.items():
+            trials = self.record.get(key)
+            if trials is not None and all(t.total - t.error_bound > shortfall for t in trials):
+                self.given_up[repr(key)] = place
+        self._placed.clear()
+
     def _forget_trials_at(self, disturbed: Mask) -> None:
-        """Drop from the record every move that has a trial at one of the disturbed sites."""
+        """Forget what is known of each move that has a trial or its place at a disturbed site."""
+        for places in self._placed, self.given_up:
+            for key in [key for key, place in places.items() if disturbed[place].any()]:
+                del places[key]
         self.record = {
             key: trials
             for key, trials in self.record.items()

@@ -1,7 +1,7 @@
 """What the engine needs from a kind of move: a ``MoveKind`` proposes moves, which yield trials."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -75,10 +75,13 @@ class Move(ABC):
     Attributes:
         key: Names the move in the engine's record. Equal moves have equal keys in every round.
         urgent: Whether to screen it before the others, because taking it would outdate them.
+        place: Some sites, if the move is to be given up once it has fallen far short. It is then
+            tried again only after a change at one of them, or next to it.
     """
 
     key: Hashable
     urgent = False
+    place: Sequence[int] = ()
 
     @abstractmethod
     def screen(self, view: View) -> Iterable[Trial]:

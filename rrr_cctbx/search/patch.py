@@ -19,6 +19,7 @@ from rrr_cctbx.core.arrays import Floats, Ints, Mask
 from rrr_cctbx.core.sparse import among, distinct
 from rrr_cctbx.refinement.minimiser import descend, zone_energy
 from rrr_cctbx.refinement.target import Target
+from rrr_cctbx.search.displaced_solvent import DisplacedSolvent
 from rrr_cctbx.search.move import Trial
 from rrr_cctbx.search.view import View
 from rrr_cctbx.state.exclusions import Exclusions
@@ -36,6 +37,7 @@ _RIPPLE_MARGIN = 0.55  # a further margin for their ripples, in units of the res
 _STEPS = 120  # of the minimiser; a patch that scores more atoms gets a step for each
 _TOLERANCE = 0.03  # χ²; the minimiser stops when three steps gain less
 _DESCENTS = 3  # at most, until the occupancies leave room for the atoms that share space
+_SOLVENT_MATTERS = 25.0  # χ²; the solvent seldom makes a gain of a trial that is short by more
 _SCORED, _MOVED = 1, 2  # the bits that stand for two sets of atoms in ``Target.zones``
 
 
@@ -46,7 +48,10 @@ def relaxed(view: View, trials: list[Trial]) -> list[Trial]:
     results = []
     for trial in trials:
         energy, change = patch.relax(trial.change, aim=baseline - trial.penalty)
-        results.append(replace(trial, change=change, cost=energy - baseline, error_bound=0.0))
+        cost = energy - baseline
+        if cost + trial.penalty < _SOLVENT_MATTERS:
+            cost += view.shared(DisplacedSolvent).cost(change)
+        results.append(replace(trial, change=change, cost=cost, error_bound=0.0))
     return results
 
 

@@ -48,8 +48,11 @@ class Penalties:
 
     @property
     def free_occupancy(self) -> float:
-        """The penalty for refining a water's occupancy instead of holding it at 1."""
-        return self.settings.parameter_penalty
+        """The penalty for refining a water's occupancy instead of holding it at 1.
+
+        It is that of a second water, since the flat solvent mask takes a partial one for whole.
+        """
+        return self.water
 
     @property
     def hysteresis(self) -> float:

@@ -8,6 +8,7 @@ from typing import Any
 from rrr_cctbx.core.forks import forked_map
 from rrr_cctbx.core.monitor import Monitor
 from rrr_cctbx.search import patch
+from rrr_cctbx.search.displaced_solvent import DisplacedSolvent
 from rrr_cctbx.search.move import Move, Trial
 from rrr_cctbx.search.relabelling import turned_sites
 from rrr_cctbx.search.review import forbids
@@ -36,7 +37,7 @@ def relaxed(view: View, trials: list[Trial], monitor: Monitor | None = None) -> 
         by_move[trial.move.key].append(trial)
     groups = sorted(by_move.values(), key=lambda group: -sum(len(trial.free) for trial in group))
     if trials:
-        _ = view.density, view.surroundings  # made once, here, and not in each worker
+        _ = view.density, view.surroundings, view.shared(DisplacedSolvent)  # not in each worker
 
     def relax(move: Move) -> Iterable[Trial]:
         return patch.relaxed(view, by_move[move.key])

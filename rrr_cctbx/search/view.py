@@ -75,7 +75,7 @@ class View:
         self.centred_on: Centring | None = None
         self.revision = revision
         self._seed = seed
-        self._sign = sign
+        self.sign = sign
         self._shared: dict[Callable, Any] = {}
         self._lock = threading.RLock()
         self._recent = _recent.setdefault(relaxer.xray_target.transforms, _Recent())
@@ -86,7 +86,7 @@ class View:
 
     def negated(self, penalties: Penalties) -> "View":
         """Return a view of the same state in which the difference density has the other sign."""
-        return View(self.state, self.relaxer, penalties, self._seed, -self._sign)
+        return View(self.state, self.relaxer, penalties, self._seed, -self.sign)
 
     def shared(self, make: Callable[["View"], Value]) -> Value:
         """Return ``make(self)``, which is computed for the first move that asks and then kept.
@@ -115,7 +115,7 @@ class View:
 
     def _density(self) -> DifferenceMap:
         density = self._recent.density(self.state, self.relaxer.xray_target)
-        return density if self._sign > 0 else density.negated()
+        return density if self.sign > 0 else density.negated()
 
     def _surroundings(self) -> Surroundings:
         return Surroundings(self.state)

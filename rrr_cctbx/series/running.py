@@ -69,6 +69,7 @@ class Series:
             rounds = 0
             while rounds < _MOST_ROUNDS and self._round(rounds):
                 rounds += 1
+            self._decided("shown", rounds, self._shown)
             last = Step("finish", rounds)
         for job in course.jobs.values():
             if not all((output_folder(job) / f"{PREFIX}.{x}").exists() for x in ("cif", "json")):
@@ -189,6 +190,10 @@ class Series:
             results = self._each(f"Round {number + 1}, choosing", Step("choose", number), [name])
         ranked = store.read(shared_file(self._folder, "ranked", number))["candidates"]
         return {"candidates": [ranked[k] for k in results[name]["chosen"]]}
+
+    def _shown(self, rounds: int) -> Result:
+        """Have each replica leave its model for the others, and list those that did."""
+        return {"names": list(self._each("Comparing the models", Step("show", rounds)))}
 
     def _decided(self, name: str, number: int, decide: Callable[[int], Result]) -> Result:
         path = shared_file(self._folder, name, number)

@@ -124,10 +124,16 @@ def superposition(source: Sketch, target: Sketch, residue: str) -> Callable[[Flo
         np.array([_centre(sketch[name][atom]) for name, atom in anchors])
         for sketch in (source, target)
     )
+    rotation, shift = rigid_fit(old, new)
+    return lambda xyz: xyz @ rotation + shift
+
+
+def rigid_fit(old: Floats, new: Floats) -> tuple[Floats, Floats]:
+    """The rotation and the shift for which  old @ rotation + shift  is nearest to ``new``."""
     old_centre, new_centre = old.mean(axis=0), new.mean(axis=0)
     u, _, vt = np.linalg.svd((old - old_centre).T @ (new - new_centre))
     rotation = u @ np.diag([1, 1, np.sign(np.linalg.det(u @ vt))]) @ vt
-    return lambda xyz: (xyz - old_centre) @ rotation + new_centre
+    return rotation, new_centre - old_centre @ rotation
 
 
 def _stretch(sketch: Sketch, residue: str) -> list[str]:

@@ -11,6 +11,7 @@ import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TextIO
 
@@ -33,12 +34,13 @@ from rrr_cctbx.protocols.finishing import finish
 from rrr_cctbx.protocols.outcome import Outcome
 from rrr_cctbx.report.log import Log
 from rrr_cctbx.report.words import fault
-from rrr_cctbx.series import replica, store
+from rrr_cctbx.series import consensus, replica, store
 from rrr_cctbx.series.candidates import Candidate
 from rrr_cctbx.series.survey import read, survey
 
 LEAD = "lead"  # the name of the lead's result among the series' own files
 _REPLICA = "replica"  # the prefix of a replica's checkpoint
+_MOST_PEERS = 12  # whose models anchor a replica's; more would add little but time
 
 Result = dict[str, Any]
 
@@ -176,6 +178,22 @@ def _choose(step: Step, job: Job, context: RunContext) -> Result:
     return {"chosen": replica.compatible(context, step.rounds, ranked)}
 
 
+def _show(step: Step, job: Job, context: RunContext) -> Result:
+    return consensus.Model.of(context.refinement.state)._asdict()
+
+
+def _peers(step: Step, job: Job) -> list[consensus.Model]:
+    """The models of the other data sets, or of those that are nearest in the series' order."""
+    folder, shown = job.folder.parent, Step("show", step.rounds)
+    names = store.read(shared_file(folder, "shown", step.rounds))["names"]
+    others = [name for name in names if name != job.name]
+    first = min(names.index(job.name) - _MOST_PEERS // 2, len(others) - _MOST_PEERS)
+    return [
+        consensus.Model(**store.read(shown.result(replace(job, folder=folder / name))))
+        for name in others[max(first, 0) :][:_MOST_PEERS]
+    ]
+
+
 def _finish(step: Step, job: Job, stream: TextIO) -> Result:
     """Finish a replica, and write its files. Only a run that builds states its uncertainties."""
     uncertainties: list[list] = []
@@ -186,7 +204,7 @@ def _finish(step: Step, job: Job, stream: TextIO) -> Result:
         if not context.may_add_atoms:
             found = alternates(context.search(step.rounds + 1), options.split.least_probability)
             uncertainties.extend([each.residue, each.altloc, each.uncertainty] for each in found)
-        return finish(context, search)
+        return finish(context, search, partial(consensus.anchors, others=_peers(step, job)))
 
     output_folder(job).mkdir(exist_ok=True)
     with contextlib.suppress(FileNotFoundError):  # without it, the replica is made anew
@@ -219,6 +237,7 @@ _TASKS: dict[str, Callable[[Step, Job, TextIO], Result]] = {
     "propose": _on_replica(_propose),
     "weigh": _on_replica(_weigh),
     "choose": _on_replica(_choose),
+    "show": _on_replica(_show),
     "finish": _finish,
     "separate": _separate,
 }

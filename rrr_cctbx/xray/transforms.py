@@ -29,7 +29,7 @@ class Transforms:
         self.shells = Shells(self.reflections.s_squared)
         self._indices = self.reflections.indices.reshape(-1, 3)
         self._of_prototypes = FastEngine(self.scatterers.structure, self._indices)
-        self._mask = SolventMask(self.scatterers.structure, self._indices)
+        self.mask = SolventMask(self.scatterers.structure, self._indices)
         self._engine: tuple[Topology, FastEngine] | None = None
         self._f_calc: tuple[State, Complexes] | None = None
         self._f_mask: tuple[tuple[bytes, ...], Complexes] | None = None
@@ -37,6 +37,11 @@ class Transforms:
     @cached_property
     def point_maps(self) -> PointMaps:
         return PointMaps(self.scatterers.structure, self._indices)
+
+    @cached_property
+    def solvent_maps(self) -> PointMaps:
+        """The same for the reflections that have a solvent term."""
+        return PointMaps(self.scatterers.structure, self._indices[self.mask.has_solvent])
 
     def engine(self, topology: Topology) -> FastEngine:
         if self._engine is None or self._engine[0] is not topology:
@@ -56,6 +61,6 @@ class Transforms:
         xyz, radii = state.xyz[heavy], self.scatterers.radius[state.topology.prototype_index[heavy]]
         key = xyz.tobytes(), radii.tobytes()
         if self._f_mask is None or self._f_mask[0] != key:
-            values = self._mask.transform(xyz, radii)
+            values = self.mask.transform(xyz, radii)
             self._f_mask = key, values.reshape(self.reflections.indices.shape[:2])
         return self._f_mask[1]

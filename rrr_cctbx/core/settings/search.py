@@ -28,8 +28,7 @@ class SearchSettings:
         4.0,
         "χ²",
         Origin.CHOSEN,
-        "The penalty for one more free parameter, a torsion angle or a water's occupancy: twice "
-        "that of Akaike's criterion.",
+        "The penalty for one more free torsion angle: twice that of Akaike's criterion.",
     )
     atom_penalty: float = setting(
         3.0,
@@ -99,6 +98,13 @@ class SearchSettings:
         "χ²",
         Origin.CHOSEN,
         "A round that gains more renews the effort. A quick search ends at one that gains less.",
+    )
+
+    hopeless_shortfall: float = setting(
+        20.0,
+        "χ²",
+        Origin.TUNED,
+        "A new conformer that falls short by more is not tried again until its place changes.",
     )
 
     # How costs are estimated.

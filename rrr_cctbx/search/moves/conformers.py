@@ -81,7 +81,7 @@ class NewRotamer(NewConformer):
 
     def __init__(self, branch: Branch) -> None:
         self._branch = branch
-        self.key = "conformer", int(branch.sites[STEM])
+        self.key, self.place = ("conformer", int(branch.sites[STEM])), branch.sites.tolist()
 
     def screen(self, view: View) -> Iterator[Trial]:
         """Offer each of the best rotamers alone, and again with the branches that it displaces."""

@@ -38,6 +38,7 @@ class Spread(NewConformer):
     def __init__(self, halving: Halving) -> None:
         self._halving = halving
         self.key = "spread", min(halving.steps), len(halving.steps)
+        self.place = [int(site) for site in halving.steps]
 
     def screen(self, view: View) -> Iterator[Trial]:
         """Offer the split with no estimate, since frozen halves have nearly the same density."""

@@ -1,6 +1,6 @@
 """Adds, removes, splits and joins waters, and sets their occupancies free.
 
-Each atom of a water must gain ``Penalties.water``, and a refined occupancy a little more. A water
+Each atom of a water must gain ``Penalties.water``, and so must a refined occupancy. A water
 that does not show in 2mFo−DFc, or that nothing holds, is *faint*. It must gain
 ``faint_water_factor`` times as much to be built, and its removal may cost as many times more.
 """
@@ -218,6 +218,30 @@ class Revision(_Water):
             yield from self._trials(view, site, two, _ELONGATED, error_bound, cost=0.0)
         if altloc == BLANK and first[OCCUPANCY] == 1:
             yield from self._with_free_occupancy(view, first)
+        if len(rows) == 1 and altloc != BLANK:
+            yield from self._with_half_of_a_neighbour(view, altloc, first)
+
+    def _with_half_of_a_neighbour(self, view: View, altloc: int, row: Floats) -> Iterator[Trial]:
+        """Offer a lone water half of the nearer conformer of a split water beside it.
+
+        Two split waters in a row have inner conformers that one atom can stand in for. No other
+        move parts it, since the halves belong to different waters.
+        """
+        images, (near, distances) = view.surroundings.images, heavy_neighbours(view, row[:3])
+        for image in near[distances < 2 * view.settings.moves.one_peak_distance].tolist():
+            atom, operator = images.atom[image], images.operators[images.operator[image]]
+            site, its = int(view.conformers.site[atom]), int(view.conformers.altloc[atom])
+            rows = present(view.state, [site])[site]
+            if its == altloc or rows.keys() != {its, altloc} or site not in _editable_waters(view):
+                continue
+            # The halves are made in the neighbour's own symmetry copy, and start isotropic.
+            rotation, shift = operator[:, :3], operator[:, 3]
+            inner, outer = altered(rows[its], b=np.exp(rows[its][LOG_B])), rows[altloc]
+            taken, left = halves(inner, (outer[:3] - (row[:3] - shift) @ rotation) / 3)
+            taken[:3] = rotation @ taken[:3] + shift
+            sites = {self._site: {altloc: row, its: taken}, site: {altloc: left, its: outer}}
+            change = drafted(view.state, sites)
+            yield Trial.of(self, change, 0.0, 2 * view.penalties.water, _ELONGATED)
 
     def _with_free_occupancy(self, view: View, row: Floats) -> Iterator[Trial]:
         """Offer to refine the occupancy of a full water, if its difference density is negative.

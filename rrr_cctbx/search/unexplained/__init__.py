@@ -6,7 +6,7 @@ are left out of the model for that map, so it looks much the same whether or not
 1. Each *peak* of the map is measured: its electrons, its shape and its ligands (``sites``).
 2. A peak that is round and no stronger than water is set aside, and so is a coordinated ion.
 3. What remains falls into connected *regions*, which are judged by their volume and by what they
-   touch (``survey``).
+   touch (``survey``). A large one takes back the round peaks on its edge that no water explains.
 
 Each find is a *feature*, of one of four kinds.
 

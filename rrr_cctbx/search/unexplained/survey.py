@@ -33,6 +33,8 @@ _STRONG_EXCESS = 5.0  # σ; the usual limit for a list of difference peaks
 _ROUND = 0.7  # a bonded atom would raise a peak's shoulder above this
 _WHOLE = 0.75 * OXYGEN_ELECTRONS  # a peak with fewer may be a water that is often absent
 _STUB = 1 / 3  # of the least volume; enough for a region that continues the model
+_NEARLY = 3 / 4  # of the least volume
+_ADJACENT = 1.1  # grid steps
 
 _KINDS = "ligand", "ion", "protein", "peak"  # in the order of the report
 _AROUND = np.array([step for step in np.ndindex(3, 3, 3) if step != (1, 1, 1)]) - 1
@@ -158,7 +160,9 @@ class _Surveyor:
             elif strong[k] and peaks.density[k] > usual_water:
                 others.append(self._single(k, bound))
 
-        set_aside = [peaks.xyz[~strong & (peaks.shoulder < _ROUND)]]
+        round_peaks = peaks.xyz[~strong & (peaks.shoulder < _ROUND)]
+        unfitted = round_peaks[self._density.excess(round_peaks) >= _STRONG_EXCESS]
+        set_aside = [round_peaks]
         for metal in metals:
             assert metal.coordination is not None
             ligands = metal.coordination.ligands
@@ -172,7 +176,8 @@ class _Surveyor:
         regions = [
             feature
             for members in self._connected(np.flatnonzero(np.isinf(distances)))
-            if (feature := self._region(members, others)) is not None
+            if (feature := self._region(self._with_outer_atoms(members, unfitted), others))
+            is not None
         ]
         apart = [each for each in others if not any(_holds(one, each.xyz) for one in regions)]
         return [*metals, *regions, *apart]
@@ -207,12 +212,28 @@ class _Surveyor:
 
     def _connected(self, chosen: Ints) -> Iterator[Ints]:
         """Yield each connected set of these grid points, unless it is too small to matter."""
-        pairs = cKDTree(self._points[chosen]).query_pairs(1.1 * self._step, output_type="ndarray")
+        pairs = cKDTree(self._points[chosen]).query_pairs(
+            _ADJACENT * self._step, output_type="ndarray"
+        )
         links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(chosen),) * 2)
         _, label = connected_components(links, directed=False)
         volumes = np.bincount(label) * self._step**3
         for number in np.flatnonzero(volumes >= _STUB * self._least_volume):
             yield chosen[label == number]
+
+    def _with_outer_atoms(self, members: Ints, peaks: Floats) -> Ints:
+        """Give a region that is nearly large enough those of the round peaks that it runs into.
+
+        A ligand's hydroxyl or halogen is as round as a water, and was set aside with the waters.
+        """
+        if len(members) * self._step**3 < _NEARLY * self._least_volume:
+            return members
+        region = cKDTree(self._points[members])
+        joined = peaks[region.query(peaks)[0] < WATER_RADIUS + self._step]
+        for own in self._tree.query_ball_point(joined, WATER_RADIUS):
+            if own and region.query(self._points[own])[0].min() < _ADJACENT * self._step:
+                members = np.union1d(members, own)
+        return members
 
     def _region(self, members: Ints, strong_peaks: list[Feature]) -> Feature | None:
         """Judge a connected region. It is None if water or one strong peak explains it."""

@@ -35,6 +35,7 @@ class Copy(MovedFragment):
     def __init__(self, fragment: Fragment, mobile: Mask) -> None:
         self._fragment, self._mobile = fragment, mobile
         self.key = "copy", fragment.what, int(fragment.sites[0]), fragment.size
+        self.place = fragment.sites.tolist()
 
     def screen(self, view: View) -> Iterator[Trial]:
         """Offer the best few distinct poses. A fragment with few joints has as few to offer."""

@@ -37,6 +37,7 @@ class Shift(MovedFragment):
     def __init__(self, residues: list[Residue], vector: Floats) -> None:
         self._residues, self._vector = residues, vector
         self.key = "shift", residues[0].index, len(residues)
+        self.place = [int(site) for residue in residues for site in residue.all_sites]
 
     def screen(self, view: View) -> Iterator[Trial]:
         """Offer the split with no estimate, since frozen halves have nearly the same density."""
