@@ -253,9 +253,7 @@ def test_the_overall_b_at_low_resolution_is_that_of_the_whole_scale():
     low = crystal.observations.f_obs.d_spacings().data() > 3
     reflections = Reflections(crystal.observations, low)
     s_squared, ones = reflections.s_squared, np.ones(len(reflections))
-    start = Scales.guessed(
-        reflections, Shells(s_squared), *structure_factors(crystal, reflections), 2
-    )
+    start = Scales.guessed(reflections, Shells(s_squared), *structure_factors(crystal, reflections))
     scales = replace(start, low_resolution=2.0)
     slope, _ = np.polyfit(-s_squared / 4, np.log(scales.overall(reflections)), 1)
     assert scales.overall_b(reflections, ones) == pytest.approx(slope)

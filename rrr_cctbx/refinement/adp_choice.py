@@ -23,6 +23,7 @@ _SIGMA_STEP = 1.5  # the factor by which the search for each σ goes up or down
 # A forecast from isotropic atoms is linear in the anisotropy. Its gain is off by about this times
 # its own square, which a richer model would seem to win back.
 _FORECAST_ERROR = 0.4
+_TLS_FORECAST_ERROR = 0.005  # the same from a TLS model, as a fraction of the isotropic misfit
 _LEAST_SIGMA = 0.02
 _MOST_SIGMA = 1.0
 # A choice within one ADP model adds few parameters, so it needs only a part of ``adp_margin``.
@@ -70,8 +71,11 @@ def choose(
     richer = [each for each in richer if _describes_motion(forecast, each, settings)]
     chosen = plainest
     for each in richer:
-        gain = forecast.gain(chosen)
-        error = 0.0 if strategy.refines_anisotropy else _FORECAST_ERROR * gain**2
+        gain, error = forecast.gain(chosen), 0.0
+        if not strategy.refines_anisotropy:
+            error = _FORECAST_ERROR * gain**2
+        elif strategy.displacements == "tls":
+            error = _TLS_FORECAST_ERROR
         chosen = forecast.best([chosen, each], settings.adp_margin + error / max(1 - gain, 1e-9))
     gains = {name: forecast.gain(each) for name, each in best.items()}
     return Choice(chosen, gains)

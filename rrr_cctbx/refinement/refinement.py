@@ -149,8 +149,8 @@ class Refinement:
     def choose_displacements(self) -> None:
         """Choose the ADP model of a refined state. The next macro-cycle puts it into effect.
 
-        If TLS has won only because a forecast from isotropic atoms is unsure, it is fitted for one
-        macro-cycle, and the choice is made again.
+        If TLS has won only because a forecast from isotropic atoms is unsure, it is refined to
+        convergence, and the choice is made again.
         """
         if self.options.refine.anisotropic == "keep":
             return
@@ -158,7 +158,7 @@ class Refinement:
         self._choose_once()
         is_tls = self.upcoming.displacements == "tls"
         if from_isotropic and is_tls and self.gains.get("anisotropic", 0) > self.gains["tls"]:
-            self.cycle("displacements", _FINISH_ITERATIONS)
+            self.converge("displacements", _FINISH_ITERATIONS)
             self._choose_once()
 
     def _choose_once(self) -> None:

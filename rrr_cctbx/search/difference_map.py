@@ -136,7 +136,7 @@ class DifferenceMap:
 
     def cost(self, change: Change) -> float:
         """Estimate the frozen cost of a change to the data term: ‖δ‖² − 2 ⟨residual, δ⟩."""
-        delta = self.difference(change)
+        delta = self._difference(change)
         shares = self.shares(delta.b)
         residuals = sum(self.residual_at(delta.xyz, k) * each for k, each in enumerate(shares))
         return self.norm(delta) - 2 * float(np.sum(delta.weight * residuals))
@@ -181,7 +181,7 @@ class DifferenceMap:
 
         return read
 
-    def difference(self, change: Change) -> Cloud:
+    def _difference(self, change: Change) -> Cloud:
         """Return the density of a change's heavy atoms, less that of those which they replace."""
         topology = self.state.topology
         prototype_index = topology.template.prototype[change.site, change.altloc]

@@ -15,8 +15,10 @@ from scipy.spatial.distance import cdist
 
 from rrr_cctbx.core.arrays import Floats
 from rrr_cctbx.core.sparse import among, sums
+from rrr_cctbx.search.difference_map import Cloud
 from rrr_cctbx.search.view import View
 from rrr_cctbx.state.state import Change
+from rrr_cctbx.state.table import LOG_B, OCCUPANCY
 
 _SHELLS = 10  # of equal width in s
 _REACH = 7.5  # Å; an atom that is farther from a change has no say in what it uncovers
@@ -49,6 +51,11 @@ class DisplacedSolvent:
         _, shell = np.unique((s / s.max() * _SHELLS).astype(int), return_inverse=True)
         self._shells = sums(shell, s_squared) / np.bincount(shell)
         self._solvent = solvent(self._shells)
+        middle = self._shells[len(self._shells) // 2, None]
+        factors = (
+            target.scatterers.at(middle)[target.scatterers.kind, 0] * target.scatterers.on_axis
+        )
+        self._strength = factors / density.form_factors(middle, 0.0)  # in typical atoms
         # As in a patch, the rest of the model would absorb a part of the change.
         leverage = np.interp(self._shells, transforms.shells.centres, target.leverage)
         weights = sums(shell, target.likelihood.metric.ravel()[low]) * target.scatterers.copies
@@ -57,7 +64,7 @@ class DisplacedSolvent:
     def cost(self, change: Change) -> float:
         """Return what must be added to a patch's cost of this change, in χ²."""
         density = self._view.density
-        atoms, (points, volumes) = density.difference(change), self._uncovered(change)
+        atoms, (points, volumes) = self._atoms(change), self._uncovered(change)
         linear = volumes @ self._maps.read(self._of_solvent, points)
         for grid, shares in zip(self._of_atoms, density.shares(atoms.b), strict=True):
             linear += (atoms.weight * shares) @ self._maps.read(grid, atoms.xyz)
@@ -70,6 +77,24 @@ class DisplacedSolvent:
         squares = np.einsum("ki,kij,kj->k", whole, sincs, whole)
         squares -= np.einsum("ki,kij,kj->k", counted, sincs[:, :size, :size], counted)
         return float(self._weights @ squares - 2 * linear)
+
+    def _atoms(self, change: Change) -> Cloud:
+        """Return δa. At this resolution a hydrogen is a part of the nearest heavy atom."""
+        view = self._view
+        old = view.topology.atoms_of(change.cleared)
+        parts = [
+            (1, change.rows, view.template.prototype[change.site, change.altloc]),
+            (-1, view.state.table[old], view.topology.prototype_index[old]),
+        ]
+        clouds = []
+        for sign, rows, prototype_index in parts:
+            heavy = ~view.template.prototypes.hydrogen[prototype_index]
+            xyz, weight = rows[heavy, :3], np.zeros(0)
+            if heavy.any():
+                own = sign * rows[:, OCCUPANCY] * self._strength[prototype_index]
+                weight = sums(cdist(rows[:, :3], xyz).argmin(axis=1), own, len(xyz))
+            clouds.append(Cloud(xyz, weight, np.exp(rows[heavy, LOG_B])))
+        return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
 
     def _uncovered(self, change: Change) -> tuple[Floats, Floats]:
         """Return points, and the Å³ of solvent that the change lets in at each, or shuts out."""

@@ -6,10 +6,12 @@ their fixed neighbours. The data term is summed over the reflections of small bo
 from the difference density (see ``xray.boxes``), so the work does not grow with the crystal.
 
 The unchanged patch is relaxed too, and costs are counted from it. That cancels what any model would
-gain there, from the approximations of the boxes or from not having converged.
+gain there, from the approximations of the boxes or from not having converged. What a trial
+does to the bulk solvent is added afterwards (``displaced_solvent``).
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,13 +46,15 @@ _SCORED, _MOVED = 1, 2  # the bits that stand for two sets of atoms in ``Target.
 def relaxed(view: View, trials: list[Trial]) -> list[Trial]:
     """Relax the trials of one move, and return them with their final costs and atoms."""
     patch = Patch(view, trials)
-    baseline = patch.relax(None, np.inf).energy
+    baseline, unchanged = patch.relax(None, np.inf)
+    solvent = view.shared(DisplacedSolvent)
+    solvent_baseline = cache(lambda: solvent.cost(unchanged))
     results = []
     for trial in trials:
         energy, change = patch.relax(trial.change, aim=baseline - trial.penalty)
         cost = energy - baseline
         if cost + trial.penalty < _SOLVENT_MATTERS:
-            cost += view.shared(DisplacedSolvent).cost(change)
+            cost += solvent.cost(change) - solvent_baseline()
         results.append(replace(trial, change=change, cost=cost, error_bound=0.0))
     return results
 

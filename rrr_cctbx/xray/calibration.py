@@ -43,7 +43,7 @@ def calibrated(
     settings: XraySettings,
 ) -> Calibration:
     """The likelihood that suits a model. ``leverage`` has the mean h of each shell."""
-    scales = Scales.guessed(work, shells, f_calc, f_mask, settings.scale_degree)
+    scales = Scales.guessed(work, shells, f_calc, f_mask)
     model = scales.model(work, f_calc, f_mask)
     misses = (work.f_obs - scales.amplitude(model)) ** 2
     beta = shells.medians(work.freedom * misses / work.epsilon) / _MEDIAN_SQUARE

@@ -37,7 +37,7 @@ def map_values(likelihood: Likelihood, f_calc: Complexes) -> MapValues:
     model = likelihood.model(f_calc)
     expected = expectation(reflections, scales, model, likelihood.errors.variance(reflections)).f
     domain = int(np.argmax(scales.fractions(len(model))))
-    isotropic = np.exp(-reflections.anisotropic_forms @ scales.anisotropy - scales.polynomial[0])
+    isotropic = np.exp(-reflections.anisotropic_forms @ scales.anisotropy - scales.log_k)
     difference = likelihood.trust * (expected - model)[domain] * isotropic
     own = model[domain] * isotropic
     return MapValues(own + reflections.freedom * difference, difference, own, domain)

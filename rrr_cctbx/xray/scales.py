@@ -1,18 +1,18 @@
 """From a model's structure factors to those of the crystal: overall scale, solvent and twinning.
 
-    F_model = exp(P(s) + c exp(−B_low s² / 4) + sᵀ A s)
+    F_model = k exp(−B s² / 4 + c exp(−B_low s² / 4) + sᵀ A s)
               · (F_calc + k_sol · exp(−B_sol s² / 4) · F_mask)
     |F_model|² = (1 − α) |F_model(h)|² + α |F_model(twin mate of h)|²
 
-P is a polynomial of low degree in s² = 1/d². A is a traceless tensor with the crystal's symmetry.
-The term in c is for the lowest resolution, where a flat mask explains only a part of the solvent's
-contrast, and the model's amplitudes are too large.
+Here s is 1/d, and A is a traceless tensor with the crystal's symmetry. The term in c is for the
+lowest resolution, where a flat mask explains only a part of the solvent's contrast, and the model's
+amplitudes are too large. With any more freedom at high resolution, the model's B values would drift
+to where cctbx's scaling cannot follow them.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from rrr_cctbx.core.arrays import Complexes, Floats
 from rrr_cctbx.xray.reflections import Reflections
@@ -30,8 +30,8 @@ _LONGEST_STEP = 0.5  # by which one step may change the log of any reflection's 
 class Scales:
     """The parameters of the equations above."""
 
-    s_squared_range: tuple[float, float]  # Å⁻²; the work set's, over which P is a Legendre series
-    polynomial: Floats
+    log_k: float
+    b: float  # Å²
     low_resolution: float  # c
     anisotropy: Floats  # the components of A, on ``Reflections.anisotropic_forms``
     k_sol: float
@@ -40,16 +40,15 @@ class Scales:
 
     @staticmethod
     def guessed(
-        work: Reflections, shells: Shells, f_calc: Complexes, f_mask: Complexes, degree: int
+        work: Reflections, shells: Shells, f_calc: Complexes, f_mask: Complexes
     ) -> "Scales":
         """A start that no wild reflection can spoil, whatever the units of the form factors."""
         low = work.s_squared < _SOLVENT_SHOWS
         cancelling = -np.vdot(f_mask[:, low], f_calc[:, low]).real
         k_sol = max(0.8 * cancelling / (np.sum(np.abs(f_mask[:, low]) ** 2) + 1e-30), 0.0)
-        degree = min(degree, max(len(shells.sizes) - 2, 1))
         start = Scales(
-            (float(work.s_squared.min()), float(work.s_squared.max())),
-            np.zeros(degree + 1),
+            0.0,
+            0.0,
             0.0,
             np.zeros(work.anisotropic_forms.shape[1]),
             float(k_sol),
@@ -58,10 +57,10 @@ class Scales:
         )
         amplitude = start.amplitude(start.model(work, f_calc, f_mask))
         ratio = np.log((shells.medians(work.f_obs) + 1e-30) / shells.medians(amplitude))
-        terms = start._legendre(work)[:, :2]
-        polynomial = np.zeros(degree + 1)
-        polynomial[:2] = np.linalg.lstsq(terms, ratio[shells.index], rcond=None)[0]
-        return replace(start, polynomial=polynomial)
+        log_k, b = np.linalg.lstsq(_isotropic_forms(work)[:, 1:], ratio[shells.index], rcond=None)[
+            0
+        ]
+        return replace(start, log_k=float(log_k), b=float(b))
 
     def overall(self, reflections: Reflections) -> Floats:
         """The factor before the bracket, for each reflection."""
@@ -91,7 +90,7 @@ class Scales:
     def overall_b(self, work: Reflections, weight: Floats) -> float:
         """The B in Å² that the scale holds: the weighted slope of its log against −s²/4.
 
-        The term in c counts too: where the data end near 3 Å, it can trade with the slope of P.
+        The term in c counts too: where the data end near 3 Å, it can trade with B.
         """
         offset = work.s_squared - np.average(work.s_squared, weights=weight)
         isotropic = self._isotropic(work)
@@ -107,9 +106,7 @@ class Scales:
     ) -> "Scales":
         """The scales after one Gauss-Newton step on  Σ weight · (aim − |F_model|)²."""
         amplitude = self.amplitude(model)
-        forms = np.column_stack(
-            [_low_resolution_term(work), self._legendre(work), work.anisotropic_forms]
-        )
+        forms = np.column_stack([_isotropic_forms(work), work.anisotropic_forms])
         unit_solvent = self.overall(work) * replace(self, k_sol=1.0).solvent(work, f_mask)
         by_k_sol = self.inner(model, unit_solvent) / amplitude
         by_b_sol = -self.k_sol * work.s_squared / 4 * by_k_sol
@@ -127,28 +124,23 @@ class Scales:
         step = _bounded_step(normal, pull, lower - present, upper - present)
         largest = np.abs(forms @ step[:-3]).max()
         step *= _LONGEST_STEP / max(largest, _LONGEST_STEP)
-        by_polynomial, by_anisotropy = np.split(step[1:-3], [len(self.polynomial)])
         return Scales(
-            self.s_squared_range,
-            self.polynomial + by_polynomial,
+            self.log_k + float(step[1]),
+            self.b + float(step[2]),
             self.low_resolution + float(step[0]),
-            self.anisotropy + by_anisotropy,
+            self.anisotropy + step[3:-3],
             *(present + step[-3:]).tolist(),
         )
 
     def _isotropic(self, reflections: Reflections) -> Floats:
         """The part of the log of the overall scale that depends on the resolution alone."""
-        polynomial = self._legendre(reflections) @ self.polynomial
-        return polynomial + self.low_resolution * _low_resolution_term(reflections)
-
-    def _legendre(self, reflections: Reflections) -> Floats:
-        low, high = self.s_squared_range
-        x = (2 * reflections.s_squared - low - high) / (high - low + 1e-12)
-        return legvander(np.clip(x, -1, 1), len(self.polynomial) - 1)
+        return _isotropic_forms(reflections) @ [self.low_resolution, self.log_k, self.b]
 
 
-def _low_resolution_term(reflections: Reflections) -> Floats:
-    return np.exp(-_LOW_B * reflections.s_squared / 4)
+def _isotropic_forms(reflections: Reflections) -> Floats:
+    """The derivatives of the log of the overall scale by c, ln k and B, for each reflection."""
+    by_b = -reflections.s_squared / 4
+    return np.column_stack([np.exp(_LOW_B * by_b), np.ones(len(by_b)), by_b])
 
 
 def _bounded_step(normal: Floats, pull: Floats, lower: Floats, upper: Floats) -> Floats:

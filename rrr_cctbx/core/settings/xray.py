@@ -7,9 +7,6 @@ from rrr_cctbx.core.settings.declaration import Origin, setting
 
 @dataclass(frozen=True)
 class XraySettings:
-    scale_degree: int = setting(
-        2, "1", Origin.TUNED, "The degree of the polynomial in 1/d² that is the log of the scale."
-    )
     outlier: float = setting(
         5.0,
         "σ",
