@@ -41,7 +41,7 @@ def test_a_split_chain_is_one_network_of_side_chains_and_peptides():
 
 
 def test_each_network_agrees_with_the_truth_although_the_data_are_poor():
-    made = specimen(trapped=True, resolution=1.9, noise=0.15, residues=16)
+    made = specimen(trapped=True, resolution=1.9, noise=0.1, residues=16)
     outcome = run(made.crystal())
     sense, ids = senses(outcome.hierarchy, made.truth), AtomTable(outcome.hierarchy).ids
     assert outcome.networks

@@ -37,6 +37,22 @@ def test_the_solvent_mask_is_cctbxs(cell, group, atoms, monkeypatch):
     assert np.abs(found - expected).max() < 0.01  # Å³; one grid point is 0.1 or more
 
 
+@pytest.mark.parametrize("angles", [(90, 90, 90), (90, 90, 120), (75, 110, 100)])
+def test_a_local_difference_of_the_mask_is_that_of_two_whole_masks(angles):
+    symmetry, random = crystal.symmetry((40, 42, 44, *angles), "P 1"), np.random.default_rng(0)
+    indices = np.array(list(np.ndindex(4, 4, 4))[1:])
+    mask = solvent.SolventMask(symmetry, indices)
+    before = np.column_stack([random.uniform(-6, 6, (40, 3)), random.uniform(1.4, 1.8, 40)])
+    after = np.vstack([before[2:], [7.5, 0, 1, 1.7]])
+    points, volumes = mask.difference(before, after, np.vstack([before[:2, :3], after[-1, :3]]))
+    fractional = points @ np.reshape(symmetry.unit_cell().fractionalization_matrix(), (3, 3)).T
+    old, new = (mask.transform(atoms[:, :3], atoms[:, 3]) for atoms in (before, after))
+    assert volumes.min() < 0 < volumes.max()
+    assert np.exp(2j * np.pi * indices @ fractional.T) @ volumes == pytest.approx(
+        new - old, abs=0.02
+    )
+
+
 def test_the_bessel_functions_are_scipys():
     x = np.append(np.geomspace(1e-12, 1e18, 3000), np.linspace(0, 30, 3000))
     merit, log_sum = merits_and_log_sums(x, np.zeros(len(x), dtype=bool))

@@ -298,6 +298,23 @@ def test_a_hydroxyl_loses_its_hydrogen_only_if_the_data_refute_it(there):
     assert ("HG" in search.view.conformers.atom_names) == there
 
 
+def test_an_atom_that_stands_in_for_two_waters_is_parted_between_them():
+    first = beside_oxygen(1, altloc="A", occupancy=0.45)
+    row = [
+        replace(
+            first, number=11 + k // 2, altloc="AB"[k % 2], xyz=np.add(first.xyz, [0, 0, 1.3 * k])
+        )
+        for k in range(4)
+    ]
+    made = Planted([*PEPTIDE, *row], d_min=1.0)
+    inner = replace(row[2], altloc="B", xyz=(row[1].xyz + row[2].xyz) / 2, occupancy=0.55, b=30.0)
+    start = [*made.truth[:-3], inner, replace(row[3], altloc="A")]
+    _, found = improved(made.crystal(start), MoveKind(revisions))
+    waters = planted.positions([atom for atom in found if atom.residue == "HOH"])
+    assert len(waters) == 4
+    assert cdist(planted.positions(made.truth[-4:]), waters).min(axis=1).max() < 0.3
+
+
 def test_two_waters_that_exclude_each_other_become_one():
     first = beside_oxygen(1, altloc="A", occupancy=0.5)
     second = replace(first, number=12, altloc="B", xyz=np.add(first.xyz, [0, 0, 1.2]))

@@ -9,13 +9,14 @@ import numpy as np
 import planted
 import pytest
 import tiny
-from specimens import refined, searching, specimen, true_crystal
+from specimens import refined, searching, site_of, specimen, true_crystal
 
 from rrr_cctbx.core.journal import Stop
 from rrr_cctbx.core.settings import Settings
 from rrr_cctbx.model.conformers import Conformers
 from rrr_cctbx.protocols import split
 from rrr_cctbx.refinement.leverage import measured_leverage
+from rrr_cctbx.search.displaced_solvent import DisplacedSolvent
 from rrr_cctbx.search.drafting import BLANK, altered, drafted, present
 from rrr_cctbx.search.engine import Search
 from rrr_cctbx.search.independence import independent
@@ -92,6 +93,49 @@ def test_a_patch_foresees_what_a_conformer_is_worth_once_everything_has_relaxed(
     assert len(trials) == 2
     for trial in relaxed(view, trials):
         assert trial.cost == pytest.approx(true_cost(view, trial.change), rel=0.25)
+
+
+def test_the_displaced_solvent_costs_about_what_a_new_mask_does(whole):
+    view, costs = whole.view, []
+    target = view.relaxer.xray_target.with_mask_of(view.state)
+    s_squared, f_calc = target.reflections.s_squared, target.agreement(view.state).f_calc
+    counted = np.where(target.transforms.mask.has_solvent, view.density.unmasked(s_squared), 1)
+    for move in revisions(view):
+        change = next(move.screen(view)).change
+        state = view.state.changed(change)
+        true = target.with_mask_of(state).agreement(state)
+        _, assumed = target.likelihood.target(f_calc + counted * (true.f_calc - f_calc))
+        costs.append((view.shared(DisplacedSolvent).cost(change), true.misfit - assumed))
+    estimated, exact = np.transpose(costs)
+    assert np.linalg.norm(estimated - exact) < 0.5 * np.linalg.norm(exact)
+
+
+def test_a_hopeless_move_is_not_tried_again_until_its_place_changes():
+    search = searching(true_crystal(), may_add_atoms=True)
+    view, screened = search.view, []
+    here, there = (site_of(view, number, "CA") for number in (2, 9))
+
+    class Placed(Stated):
+        def screen(self, view):
+            screened.append(self.key)
+            return super().screen(view)
+
+    def placed(key, site, cost):
+        move = Placed(key, drafted(view.state, present(view.state, [site])), cost)
+        move.place = [site]
+        return move
+
+    moves = [placed("here", here, 50), placed("there", there, 50), placed("close", there, 5)]
+
+    def tried():
+        screened.clear()
+        Search(search.refinement, [0], given_up=search.given_up).improve(MoveKind(lambda _: moves))
+        return screened
+
+    assert tried() == ["here", "there", "close"]
+    assert tried() == ["close"]
+    assert search.take([replace(moves[0].trial, penalty=-100)]).trials
+    assert tried() == ["here", "close"]
 
 
 def test_the_leverage_is_about_what_the_rest_of_the_model_makes_up_for():

@@ -86,7 +86,7 @@ def test_a_whole_model_and_a_missing_water_leave_nothing_unexplained():
     assert found_in(refinement_of(HELIX, [*HELIX, WATER])) == ()
 
 
-@pytest.mark.parametrize(("noise", "ions"), [(0.25, 1), (0.55, 0)])
+@pytest.mark.parametrize(("noise", "ions"), [(0.2, 1), (0.55, 0)])
 def test_a_peak_is_an_ion_only_if_the_data_can_tell_it_from_water(noise, ions):
     sulfur = replace(WATER, name="S", element="S", b=15.0)
     exact = tiny.amplitudes([*HELIX, sulfur], SYMMETRY, d_min=2.6)

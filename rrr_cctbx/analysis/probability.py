@@ -35,8 +35,7 @@ def least_support(
     probability: float, penalty: float, separation: float, settings: AnalysisSettings
 ) -> float:
     """Return the support in χ² from which a conformer has this probability."""
-    odds = probability / (1 - probability)
-    return settings.even_support * penalty * odds ** (1 / _exponent(separation, settings))
+    return settings.even_support * penalty * _ratio(probability, _exponent(separation, settings))
 
 
 def water_probability(support: float, penalty: float) -> float:
@@ -46,13 +45,17 @@ def water_probability(support: float, penalty: float) -> float:
 
 def least_water_support(probability: float, penalty: float) -> float:
     """Return the support in χ² from which a water has this probability."""
-    odds = probability / (1 - probability)
-    return _EVEN_WATER_SUPPORT * penalty * odds ** (1 / _WATER_ODDS_EXPONENT)
+    return _EVEN_WATER_SUPPORT * penalty * _ratio(probability, _WATER_ODDS_EXPONENT)
 
 
 def _exponent(separation: float, settings: AnalysisSettings) -> float:
     is_close = separation < settings.close_separation
     return settings.odds_exponent * (_CLOSE_FRACTION if is_close else 1.0)
+
+
+def _ratio(probability: float, exponent: float) -> float:
+    """The inverse of ``_probability``."""
+    return (probability / (1 - probability)) ** (1 / exponent)
 
 
 def _probability(ratio: float, exponent: float) -> float:

@@ -89,11 +89,13 @@ class DisplacedSolvent:
         clouds = []
         for sign, rows, prototype_index in parts:
             heavy = ~view.template.prototypes.hydrogen[prototype_index]
-            xyz, weight = rows[heavy, :3], np.zeros(0)
+            xyz, weight = (
+                rows[heavy, :3],
+                sign * rows[:, OCCUPANCY] * self._strength[prototype_index],
+            )
             if heavy.any():
-                own = sign * rows[:, OCCUPANCY] * self._strength[prototype_index]
-                weight = sums(cdist(rows[:, :3], xyz).argmin(axis=1), own, len(xyz))
-            clouds.append(Cloud(xyz, weight, np.exp(rows[heavy, LOG_B])))
+                weight = sums(cdist(rows[:, :3], xyz).argmin(axis=1), weight, len(xyz))
+            clouds.append(Cloud(xyz, weight[: len(xyz)], np.exp(rows[heavy, LOG_B])))
         return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
 
     def _uncovered(self, change: Change) -> tuple[Floats, Floats]:

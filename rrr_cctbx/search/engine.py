@@ -251,9 +251,9 @@ class Search:
 
     def _forget_trials_at(self, disturbed: Mask) -> None:
         """Forget what is known of each move that has a trial or its place at a disturbed site."""
-        for places in self._placed, self.given_up:
-            for key in [key for key, place in places.items() if disturbed[place].any()]:
-                del places[key]
+        self._placed = {key: at for key, at in self._placed.items() if not disturbed[at].any()}
+        for key in [key for key, at in self.given_up.items() if disturbed[at].any()]:
+            del self.given_up[key]  # in place, since later searches share it
         self.record = {
             key: trials
             for key, trials in self.record.items()
