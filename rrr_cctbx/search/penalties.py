@@ -50,9 +50,10 @@ class Penalties:
     def free_occupancy(self) -> float:
         """The penalty for refining a water's occupancy instead of holding it at 1.
 
-        It is that of a second water, since the flat solvent mask takes a partial one for whole.
+        It is the least of a second water, since the flat solvent mask takes a partial one for
+        whole. The null does not raise it: a water that is held too full makes holes for the null.
         """
-        return self.water
+        return self.settings.water_penalty
 
     @property
     def hysteresis(self) -> float:

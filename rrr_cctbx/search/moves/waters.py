@@ -1,6 +1,6 @@
 """Adds, removes, splits and joins waters, and sets their occupancies free.
 
-Each atom of a water must gain ``Penalties.water``, and so must a refined occupancy. A water
+Each atom of a water must gain ``Penalties.water``, and a refined occupancy more. A water
 that does not show in 2mFo−DFc, or that nothing holds, is *faint*. It must gain
 ``faint_water_factor`` times as much to be built, and its removal may cost as many times more.
 """
