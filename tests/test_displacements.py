@@ -160,6 +160,12 @@ def test_the_model_that_made_the_data_is_chosen(kind):
         assert miss.std(axis=0).sum() < 0.5 * truth.b_aniso[own].std(axis=0).sum()
 
 
+def test_reflections_that_come_of_much_solvent_do_not_allow_anisotropic_atoms():
+    outcome, _ = run(true_crystal(split=0.05, resolution=2.4, solvent=0.85))
+    assert outcome.displacements.reflections_per_atom > 10
+    assert set(outcome.displacements.gains) == {"isotropic", "tls"}
+
+
 def test_a_model_that_is_asked_for_is_used():
     outcome, atoms = run(made_from("anisotropic")[0], "refine.displacements=isotropic")
     assert outcome.displacements.model == "isotropic"

@@ -19,6 +19,7 @@ from rrr_cctbx.xray.target import XrayTarget
 _PLAINEST_FIRST: tuple[Displacements, ...] = "isotropic", "tls", "anisotropic"
 _TLS_SEGMENTS = 100_000, 60, 30, 15  # residues in a group; the first is a whole chain
 _ANISOTROPIC_PARAMETERS = 9  # of an atom
+_USUAL_VOLUME = 45.0  # Å³ for each heavy atom but water's, in a crystal that is 60 % solvent
 _SIGMA_STEP = 1.5  # the factor by which the search for each σ goes up or down
 # A forecast from isotropic atoms is linear in the anisotropy. Its gain is off by about this times
 # its own square, which a richer model would seem to win back.
@@ -85,10 +86,14 @@ def _anisotropy_is_determined(state: State, xray_target: XrayTarget) -> bool:
     """Whether the work reflections outnumber the parameters of anisotropic atoms.
 
     If not, anisotropy may well predict reflections, but as a free-form density and not as motion.
+    A cell with much solvent has more reflections, but they show its atoms in no finer detail. So
+    only as many count as a usual crystal of the same atoms would have.
     """
-    conformers = state.topology.conformers
-    sites = np.unique(conformers.site[~conformers.hydrogen & ~conformers.water])
-    return len(xray_target.reflections) > _ANISOTROPIC_PARAMETERS * len(sites)
+    conformers, symmetry = state.topology.conformers, state.topology.template.symmetry
+    sites = len(np.unique(conformers.site[~conformers.hydrogen & ~conformers.water]))
+    volume = symmetry.unit_cell().volume() / symmetry.space_group().order_z()
+    counted = len(xray_target.reflections) * min(1.0, _USUAL_VOLUME * sites / volume)
+    return counted > _ANISOTROPIC_PARAMETERS * sites
 
 
 def _describes_motion(forecast: Forecast, strategy: Strategy, settings: XraySettings) -> bool:
