@@ -82,6 +82,19 @@ def test_a_known_scale_solvent_and_variance_are_recovered():
     assert not found.outliers.any() and not found.errors.rings
 
 
+@pytest.mark.parametrize(("bend", "kept"), [(-0.5, -0.5), (0.3, 0.3), (0.05, 0.0)])
+def test_a_strong_bend_of_the_scale_is_followed_and_a_slight_one_is_not(bend, kept):
+    crystal = true_crystal(residues=40, solvent=0.6)
+    reflections = every(crystal.observations)
+    (f_calc, f_mask), s_squared = structure_factors(crystal, reflections), reflections.s_squared
+    scale = np.exp(np.polynomial.Legendre([0, 0, bend], [0, s_squared.max()])(s_squared))
+    exact = scale * np.abs(f_calc[0] + 0.38 * np.exp(-60 * s_squared / 4) * f_mask[0])
+    f_obs = exact * np.random.default_rng(0).normal(1, 0.05, len(exact))
+    found = fitted(with_amplitudes(crystal.observations, f_obs), f_calc, f_mask)
+    assert found.scales.bend == pytest.approx(kept, abs=0.02)
+    assert found.scales.k_sol == pytest.approx(0.38, abs=0.04)
+
+
 def test_the_variances_are_those_of_unseen_reflections_although_the_model_overfits():
     """The noise has no σ to announce it, and the anisotropic atoms have nothing else to fit."""
     crystal, random = true_crystal(residues=40, resolution=1.7), np.random.default_rng(0)

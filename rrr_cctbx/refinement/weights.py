@@ -52,4 +52,4 @@ def b_sigma(
     precision = 0.25 * data_curvature[bonds, LOG_B].mean(axis=1)
     determined = np.sum((1 + 4 / (precision * present**2)) ** -0.5)
     sigma = np.sqrt(np.sum(np.diff(table[bonds, LOG_B]) ** 2) / determined)
-    return float(np.clip(sigma, settings.least_b_sigma, settings.most_b_sigma))
+    return max(float(sigma), settings.least_b_sigma)

@@ -66,7 +66,7 @@ def calibrated(
         errors = replace(errors, beta=np.maximum(beta, least_beta))
 
         aim = scales.inner(model, expected) / scales.amplitude(model)
-        scales = scales.improved(work, model, f_mask, aim, trust * weight)
+        scales = scales.improved(work, model, f_mask, aim, trust * weight, settings.least_bend)
         model = scales.model(work, f_calc, f_mask)
     likelihood = Likelihood(work, f_mask, scales, errors, trust)
     return Calibration(likelihood, _deviances(likelihood, model, odds))

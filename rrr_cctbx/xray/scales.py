@@ -1,13 +1,16 @@
 """From a model's structure factors to those of the crystal: overall scale, solvent and twinning.
 
-    F_model = k exp(−B s² / 4 + c exp(−B_low s² / 4) + sᵀ A s)
+    F_model = k exp(−B s² / 4 + c exp(−B_low s² / 4) + b P₂(s²) + sᵀ A s)
               · (F_calc + k_sol · exp(−B_sol s² / 4) · F_mask)
     |F_model|² = (1 − α) |F_model(h)|² + α |F_model(twin mate of h)|²
 
 Here s is 1/d, and A is a traceless tensor with the crystal's symmetry. The term in c is for the
 lowest resolution, where a flat mask explains only a part of the solvent's contrast, and the model's
-amplitudes are too large. With any more freedom at high resolution, the model's B values would drift
-to where cctbx's scaling cannot follow them.
+amplitudes are too large.
+
+P₂ is the Legendre quadratic over the data's range of s², and b is the scale's *bend*. Some data, as
+from serial crystallography, were merged on a scale that bends strongly. A slight bend is held at 0,
+because the model's B values would drift with it to where cctbx's scaling cannot follow them.
 """
 
 from dataclasses import dataclass, replace
@@ -30,6 +33,8 @@ _LONGEST_STEP = 0.5  # by which one step may change the log of any reflection's 
 class Scales:
     """The parameters of the equations above."""
 
+    s_squared_limit: float  # Å⁻²; the work set's
+    bend: float  # b
     log_k: float
     b: float  # Å²
     low_resolution: float  # c
@@ -47,6 +52,8 @@ class Scales:
         cancelling = -np.vdot(f_mask[:, low], f_calc[:, low]).real
         k_sol = max(0.8 * cancelling / (np.sum(np.abs(f_mask[:, low]) ** 2) + 1e-30), 0.0)
         start = Scales(
+            float(work.s_squared.max()),
+            0.0,
             0.0,
             0.0,
             0.0,
@@ -57,9 +64,9 @@ class Scales:
         )
         amplitude = start.amplitude(start.model(work, f_calc, f_mask))
         ratio = np.log((shells.medians(work.f_obs) + 1e-30) / shells.medians(amplitude))
-        log_k, b = np.linalg.lstsq(_isotropic_forms(work)[:, 1:], ratio[shells.index], rcond=None)[
-            0
-        ]
+        log_k, b = np.linalg.lstsq(
+            start._isotropic_forms(work)[:, 2:], ratio[shells.index], rcond=None
+        )[0]
         return replace(start, log_k=float(log_k), b=float(b))
 
     def overall(self, reflections: Reflections) -> Floats:
@@ -103,10 +110,11 @@ class Scales:
         f_mask: Complexes,
         aim: Floats,
         weight: Floats,
+        least_bend: float,
     ) -> "Scales":
         """The scales after one Gauss-Newton step on  Σ weight · (aim − |F_model|)²."""
         amplitude = self.amplitude(model)
-        forms = np.column_stack([_isotropic_forms(work), work.anisotropic_forms])
+        forms = np.column_stack([self._isotropic_forms(work), work.anisotropic_forms])
         unit_solvent = self.overall(work) * replace(self, k_sol=1.0).solvent(work, f_mask)
         by_k_sol = self.inner(model, unit_solvent) / amplitude
         by_b_sol = -self.k_sol * work.s_squared / 4 * by_k_sol
@@ -114,33 +122,39 @@ class Scales:
         jacobian = np.column_stack([forms * amplitude[:, None], by_k_sol, by_b_sol, by_twinning])
         normal = jacobian.T @ (jacobian * weight[:, None])
         pull = jacobian.T @ (weight * (aim - amplitude))
-        normal[0, 0] += _LOW_SIGMA**-2
-        pull[0] -= self.low_resolution * _LOW_SIGMA**-2
+        normal[1, 1] += _LOW_SIGMA**-2
+        pull[1] -= self.low_resolution * _LOW_SIGMA**-2
         normal[-2, -2] += _SOLVENT_B_SIGMA**-2
         pull[-2] += (_SOLVENT_B - self.b_sol) * _SOLVENT_B_SIGMA**-2
 
         present = np.array([self.k_sol, self.b_sol, self.twin_fraction])
         lower, upper = np.transpose([(0.0, np.inf), _SOLVENT_B_RANGE, (0.0, 1.0)])
         step = _bounded_step(normal, pull, lower - present, upper - present)
+        if abs(self.bend + step[0]) < least_bend:
+            left = pull[1:] + normal[1:, 0] * self.bend
+            others = _bounded_step(normal[1:, 1:], left, lower - present, upper - present)
+            step = np.append(-self.bend, others)
         largest = np.abs(forms @ step[:-3]).max()
         step *= _LONGEST_STEP / max(largest, _LONGEST_STEP)
         return Scales(
-            self.log_k + float(step[1]),
-            self.b + float(step[2]),
-            self.low_resolution + float(step[0]),
-            self.anisotropy + step[3:-3],
+            self.s_squared_limit,
+            self.bend + float(step[0]),
+            self.log_k + float(step[2]),
+            self.b + float(step[3]),
+            self.low_resolution + float(step[1]),
+            self.anisotropy + step[4:-3],
             *(present + step[-3:]).tolist(),
         )
 
     def _isotropic(self, reflections: Reflections) -> Floats:
         """The part of the log of the overall scale that depends on the resolution alone."""
-        return _isotropic_forms(reflections) @ [self.low_resolution, self.log_k, self.b]
+        values = [self.bend, self.low_resolution, self.log_k, self.b]
+        return self._isotropic_forms(reflections) @ values
 
-
-def _isotropic_forms(reflections: Reflections) -> Floats:
-    """The derivatives of the log of the overall scale by c, ln k and B, for each reflection."""
-    by_b = -reflections.s_squared / 4
-    return np.column_stack([np.exp(_LOW_B * by_b), np.ones(len(by_b)), by_b])
+    def _isotropic_forms(self, reflections: Reflections) -> Floats:
+        """The derivatives of the log of the overall scale by b, c, ln k and B."""
+        x, by_b = reflections.s_squared / self.s_squared_limit, -reflections.s_squared / 4
+        return np.column_stack([6 * x * (x - 1) + 1, np.exp(_LOW_B * by_b), np.ones(len(x)), by_b])
 
 
 def _bounded_step(normal: Floats, pull: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -30,9 +30,6 @@ class RefinementSettings:
     least_b_sigma: float = setting(
         0.03, "ln B", Origin.CHOSEN, "The σ between bonded atoms is tuned no lower than this."
     )
-    most_b_sigma: float = setting(
-        0.3, "ln B", Origin.CHOSEN, "The σ between bonded atoms is tuned no higher than this."
-    )
     site_b_sigma: float = setting(
         0.15,
         "ln B",

@@ -7,6 +7,12 @@ from rrr_cctbx.core.settings.declaration import Origin, setting
 
 @dataclass(frozen=True)
 class XraySettings:
+    least_bend: float = setting(
+        0.2,
+        "ln of the scale",
+        Origin.TUNED,
+        "The scale's log is straight in 1/d², unless the data ask for a quadratic term this large.",
+    )
     outlier: float = setting(
         5.0,
         "σ",
