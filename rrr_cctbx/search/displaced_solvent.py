@@ -79,24 +79,15 @@ class DisplacedSolvent:
         return float(self._weights @ squares - 2 * linear)
 
     def _atoms(self, change: Change) -> Cloud:
-        """Return δa. At this resolution a hydrogen is a part of the nearest heavy atom."""
+        """Return δa with its hydrogens, which matter at this resolution."""
         view = self._view
         old = view.topology.atoms_of(change.cleared)
-        parts = [
-            (1, change.rows, view.template.prototype[change.site, change.altloc]),
-            (-1, view.state.table[old], view.topology.prototype_index[old]),
-        ]
-        clouds = []
-        for sign, rows, prototype_index in parts:
-            heavy = ~view.template.prototypes.hydrogen[prototype_index]
-            xyz, weight = (
-                rows[heavy, :3],
-                sign * rows[:, OCCUPANCY] * self._strength[prototype_index],
-            )
-            if heavy.any():
-                weight = sums(cdist(rows[:, :3], xyz).argmin(axis=1), weight, len(xyz))
-            clouds.append(Cloud(xyz, weight[: len(xyz)], np.exp(rows[heavy, LOG_B])))
-        return Cloud(*map(np.concatenate, zip(*clouds, strict=True)))
+        new_prototypes = view.template.prototype[change.site, change.altloc]
+        strength = np.append(
+            self._strength[new_prototypes], -self._strength[view.topology.prototype_index[old]]
+        )
+        rows = np.vstack([change.rows, view.state.table[old]])
+        return Cloud(rows[:, :3], strength * rows[:, OCCUPANCY], np.exp(rows[:, LOG_B]))
 
     def _uncovered(self, change: Change) -> tuple[Floats, Floats]:
         """Return points, and the Å³ of solvent that the change lets in at each, or shuts out."""
